@@ -1,0 +1,53 @@
+"""Checks of single values, shared by the workflow file and the Python functions."""
+
+import math
+import numbers
+import re
+
+from sweep.errors import InputError
+
+MAX_SEED = 2**63 - 1
+
+
+def number(value: object, name: str, *, zero: bool = False) -> float:
+    """A finite number above zero, or from zero upwards if `zero` is set."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r:.60}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result) or result < 0 or (result == 0 and not zero):
+        bound = "0 or more" if zero else "greater than 0"
+        raise InputError(f"{name} must be finite and {bound}, not {result:g}")
+    return result + 0.0  # turns -0.0 into 0.0
+
+
+def integer(value: object, name: str, low: int, high: int = MAX_SEED) -> int:
+    """A whole number from `low` to `high`; 1e3 counts as one."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r:.60}")
+    if int(value) < low:
+        raise InputError(f"{name} must be at least {low}, not {value}")
+    if int(value) > high:
+        raise InputError(f"{name} is {value!s:.30}, above the limit of {high:,}")
+    return int(value)
+
+
+def rounded(value: float) -> float:
+    """Twelve significant digits, so that 0.1 + 0.2 and 0.3 are one point of an axis."""
+    return float(f"{value:.12g}")
+
+
+def duration(value: object, name: str) -> float:
+    """Seconds, from a number of them or from text such as 90s, 50m, 1h30m, 2d or 01:30:00."""
+    text = str(value).lower().replace(" ", "")
+    if match := re.fullmatch(r"(\d+):(\d\d):(\d\d)", text):
+        text = "{}h{}m{}s".format(*match.groups())
+    term = r"(\d+(?:\.\d+)?)(d|h|min|m|s|$)"
+    if len(text) > 40 or not re.fullmatch(f"({term})+", text):
+        raise InputError(f"{name} must be a time such as 90s, 50m or 1h30m, not {value!r:.60}")
+    units = {"d": 86_400, "h": 3600, "min": 60, "m": 60, "s": 1, "": 1}
+    return number(sum(float(size) * units[unit] for size, unit in re.findall(term, text)), name)

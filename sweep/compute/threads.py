@@ -1,0 +1,110 @@
+"""Threads within a task.
+
+Work is cut into blocks whose size never depends on the number of threads, and BLAS runs on
+one thread within each. So results are the same, bit for bit, however many threads run.
+"""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_cores: ContextVar[threading.Semaphore | None] = ContextVar("cores", default=None)
+_lock = threading.Lock()
+_blas_users: list[Any] = []
+
+
+@functools.cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+@functools.cache
+def _budget(cores: int) -> threading.Semaphore:
+    return threading.Semaphore(cores)
+
+
+@contextlib.contextmanager
+def _serial_blas() -> Iterator[None]:
+    # The limit is global to the process: the first thread in sets it, the last out lifts it.
+    with _lock:
+        first = not _blas_users
+        _blas_users.append(_controller().limit(limits=1, user_api="blas") if first else None)
+    try:
+        yield
+    finally:
+        with _lock:
+            if limit := _blas_users.pop():
+                limit.restore_original_limits()
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def using_cores(cores: int | None = None) -> Iterator[None]:
+    """Take one of `cores` for this thread, and let `parallel_map` borrow the idle ones.
+
+    Tasks on one worker name the same number, so they share one budget. In nested calls the
+    outermost holds.
+    """
+    if _cores.get() is not None:
+        yield
+        return
+    with _lock:
+        budget = _budget(cores or available_cores())
+    with budget, _serial_blas():
+        token = _cores.set(budget)
+        try:
+            yield
+        finally:
+            _cores.reset(token)
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`map`, on this thread and on as many more as there are idle cores."""
+    results: dict[int, R] = {}
+    waiting = list(enumerate(items))[::-1]
+
+    def work() -> None:
+        try:
+            while True:
+                with _lock:
+                    if not waiting:
+                        return
+                    index, item = waiting.pop()
+                results[index] = function(item)
+        finally:
+            with _lock:  # after an error or Ctrl-C, the other threads stop too
+                waiting.clear()
+
+    with using_cores():
+        budget = _cores.get()
+        assert budget is not None
+        borrowed = 0
+        while borrowed < len(items) - 1 and budget.acquire(blocking=False):
+            borrowed += 1
+        if not borrowed:
+            return [function(item) for item in items]
+        with ThreadPoolExecutor(borrowed) as pool:
+            helpers = [pool.submit(work) for _ in range(borrowed)]
+            for helper in helpers:
+                helper.add_done_callback(lambda _: budget.release())
+            work()
+            for helper in helpers:
+                helper.result()
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,1 @@
+"""The forward problem: ensembles of couplings, and samples from them."""
