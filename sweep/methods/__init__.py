@@ -1,0 +1,1 @@
+"""What is minimised. The solvers and the theory both read these definitions."""

@@ -1,0 +1,1 @@
+"""Predictions for large N, from the saddle-point equations."""
