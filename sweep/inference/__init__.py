@@ -1,0 +1,1 @@
+"""The inverse problem: couplings from samples."""

@@ -1,0 +1,117 @@
+"""The sample matrix that all rows share, with the factorisations that all methods share.
+
+The solvers work with K and with ridge = γN, so that row i minimises
+Σ_μ w_μ ρ(s_i^μ x^μ·K_i) + (ridge/2) Σ_j K_ij². With fields, x has a last column of ones,
+whose coefficient is never penalised. A row's own entry is held at zero.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sweep.arrays import Array, Floats, Spins
+
+# Samples are held as int8 and widened this many at a time, so memory stays O(MN + N²).
+SAMPLE_BLOCK = 512
+
+
+class RowState(IntEnum):
+    """The values are those of the cube's `status`."""
+
+    OPEN = 0
+    SOLVED = 1
+    NO_SOLUTION = 2
+    FAILED = 3
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Solutions for some rows, filled in as the solvers go."""
+
+    spins: Array
+    x: Floats
+    ridge: Floats
+    state: Array
+    iterations: Array
+
+    @classmethod
+    def empty(cls, spins: Array, width: int, ridge: float | Floats = 0.0) -> "Rows":
+        count = len(spins)
+        x, ridges = np.zeros((count, width)), np.full(count, ridge, dtype=float)
+        return cls(spins, x, ridges, np.zeros(count, np.int8), np.zeros(count, np.int64))
+
+
+def positive_inverse(matrix: Floats) -> Floats | None:
+    """The inverse of a positive definite matrix; None if it is singular to rounding."""
+    factor, info = lapack.dpotrf(matrix, lower=True)
+    if info:
+        return None
+    lower, _ = lapack.dpotri(factor, lower=True)
+    inverse: Floats = lower + np.tril(lower, -1).T
+    sound = np.linalg.norm(matrix, 1) * np.linalg.norm(inverse, 1) < 1e13
+    return np.ascontiguousarray(inverse) if sound else None
+
+
+class Design:
+    """±1 samples (M, N), with optional positive weights that count as repetitions."""
+
+    def __init__(self, samples: Spins, weights: Floats | None = None, fields: bool = False) -> None:
+        self.n_spins: int = samples.shape[1]
+        self.fields = fields
+        self.weights = np.ones(len(samples)) if weights is None else weights
+        self.total = float(self.weights.sum())
+        self.matrix: Spins = np.pad(samples, ((0, 0), (0, int(fields))), constant_values=1)
+        self.width = self.n_spins + fields
+        self.penalised: Floats = (np.arange(self.width) < self.n_spins).astype(float)
+        self.transposed: Spins = np.ascontiguousarray(samples.T)
+        self.gram: Floats = np.zeros((self.width, self.width))
+        # Sums of a block of ±1 are exact in float32.
+        for part, x in self.blocks(np.float32 if weights is None else np.float64):
+            self.gram += x.T @ (x if weights is None else x * weights[part, None])
+
+    @property
+    def alpha(self) -> float:
+        return self.total / self.n_spins
+
+    def blocks(self, dtype: Any = np.float64) -> Iterator[tuple[slice, Floats]]:
+        for start in range(0, len(self.matrix), SAMPLE_BLOCK):
+            part = slice(start, start + SAMPLE_BLOCK)
+            yield part, self.matrix[part].astype(dtype)
+
+    # These are computed before the threads start. Two threads could only compute them twice.
+
+    @cached_property
+    def means(self) -> Floats:
+        sums: Any = sum(self.weights[part] @ x for part, x in self.blocks())
+        return np.asarray(sums[: self.n_spins] / self.total)
+
+    @cached_property
+    def gram_inverse(self) -> Floats | None:
+        """(XᵀX)⁻¹, or None if the samples are too few or too alike for any fit at γ = 0."""
+        too_few = max(self.total, len(self.matrix)) <= self.n_spins
+        return None if too_few else positive_inverse(self.gram)
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """M χ, with χ the connected correlations."""
+        n = self.n_spins
+        return np.asarray(self.gram[:n, :n] - self.total * np.outer(self.means, self.means))
+
+    @cached_property
+    def connected_spectrum(self) -> tuple[Floats, Floats]:
+        return _spectrum(self.scatter)
+
+    @cached_property
+    def spectrum(self) -> tuple[Floats, Floats]:
+        """Of SᵀS; with fields, of the centred one, as a free field absorbs the means."""
+        return self.connected_spectrum if self.fields else _spectrum(self.gram)
+
+
+def _spectrum(matrix: Floats) -> tuple[Floats, Floats]:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.where(values > 1e-12 * max(values[-1], 1e-300), values, 0.0), vectors
