@@ -1,0 +1,1 @@
+"""Reads users' files: tables of samples, and matrices of couplings."""

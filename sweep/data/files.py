@@ -1,0 +1,190 @@
+"""Opens a data file by its contents: as rows of text, or as a numeric array."""
+
+import bz2
+import contextlib
+import csv
+import gzip
+import io
+import itertools
+import lzma
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.io
+
+from sweep.arrays import Array
+from sweep.data import tokens
+from sweep.errors import InputError, SweepError, describe, missing_extra, unknown
+from sweep.text import detect
+
+MAX_BYTES = 2**30  # after decompression
+MAX_ENTRIES = 100_000_000
+
+T = TypeVar("T")
+Row = tuple[int, list[str]]  # with the number of its line
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"\s*(#(?!N/A|NULL!|VALUE!|REF!|DIV/0!|NUM!|NAME\?)|%|//)")
+
+
+def check_entries(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise InputError(
+            f"the table is above the limit of {MAX_ENTRIES:,} entries; use a part of it"
+        )
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in every error that arises from it."""
+    try:
+        yield
+    except SweepError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or describe(error)
+        raise InputError(f"cannot read {path}: {cause}; check the path and the file") from None
+
+
+def open_table(path: Path, variable: str | None) -> Array | Iterator[Row]:
+    """`variable` picks an array of an .npz or .mat file, or a sheet of a workbook."""
+    too_large = InputError(f"it is above the limit of {MAX_BYTES >> 30} GiB; use a part of it")
+    if path.stat().st_size > MAX_BYTES:
+        raise too_large
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    for magic, opener in _COMPRESSED.items():
+        if raw.startswith(magic):
+            raw = opener(io.BytesIO(raw)).read(MAX_BYTES + 1)
+    archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK\x03\x04") else None
+    if max(len(raw), sum(e.file_size for e in archive.infolist()) if archive else 0) > MAX_BYTES:
+        raise too_large
+    if raw.startswith(b"\x93NUMPY"):
+        return np.asarray(np.load(io.BytesIO(raw)))
+    if archive and "xl/workbook.xml" in archive.namelist():
+        return _sheet(raw, variable)
+    if archive and all(name.endswith(".npy") for name in archive.namelist()):
+        arrays: dict[str, Array] = dict(np.load(io.BytesIO(raw)))
+        return _choose(arrays, variable, lambda array: array.ndim == 2)
+    if raw.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        return _matlab(raw, variable)
+    text = io.TextIOWrapper(io.BytesIO(raw), encoding=detect(raw), errors="replace")
+    if archive or raw.startswith(b"\xd0\xcf\x11\xe0") or "\0" in text.read(4096):
+        raise InputError("its format is not known; save it as CSV, .xlsx, .npy, .npz or .mat")
+    text.seek(0)
+    return _text_rows(text)
+
+
+def _choose(entries: Mapping[str, T], name: str | None, is_table: Callable[[T], bool]) -> T:
+    if name is not None:
+        if name not in entries:
+            raise InputError(unknown("variable", name, entries))
+        return entries[name]
+    found = [key for key, entry in entries.items() if is_table(entry)]
+    if not found:
+        raise InputError("it holds no table of samples; give one with a row for each sample")
+    if len(found) > 1:
+        raise InputError(f"it holds several tables ({', '.join(found)}); pick one with --variable")
+    return entries[found[0]]
+
+
+def _matlab(raw: bytes, variable: str | None) -> Array:
+    if raw.startswith(b"MATLAB 7.3"):
+        raise InputError("it is a MATLAB 7.3 file; save it again with save(..., '-v7')")
+    file: Any = io.BytesIO(raw)
+    shapes = {name: (name, shape) for name, shape, _ in scipy.io.whosmat(file)}
+    name, shape = _choose(shapes, variable, lambda e: len(e[1]) == 2 and min(e[1]) > 1)
+    check_entries(int(np.prod(shape)))
+    with warnings.catch_warnings(action="ignore"):
+        matrix: Any = scipy.io.loadmat(file, variable_names=[name])[name]
+    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
+    try:
+        import openpyxl
+    except ImportError:
+        raise missing_extra("reading Excel files", "openpyxl", "excel") from None
+
+    def rows(sheet: Any) -> Iterator[Row]:
+        sheet.reset_dimensions()  # the size that a file declares is often wrong
+        for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+            cells = ["" if value is None else str(value) for value in values]
+            if any(cells) and not _COMMENT.match(cells[0]):
+                yield line, cells + [""] * (64 + len(cells))  # a sheet has no ragged rows
+
+    def has_spins(sheet: Any) -> bool:
+        head = (cells for _, cells in itertools.islice(rows(sheet), 50))
+        return sum(sum(map(tokens.could_be_spin, cells)) > 1 for cells in head) > 1
+
+    with warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    return rows(_choose(sheets, name, has_spins if len(sheets) > 1 else bool))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split(None if delimiter == " " else delimiter)
+    line = line.strip() if delimiter == " " else line
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that makes the most entries readable; of equals, the first."""
+
+    def score(delimiter: str) -> float:
+        cells = Counter(cell for line in lines for cell in _split(line[:4000], delimiter))
+        entries = [(tokens.tidy(cell), count) for cell, count in cells.items()]
+        good = sum(
+            n for t, n in entries if tokens.could_be_spin(t) or np.isfinite(tokens.number(t))
+        )
+        return good / max(sum(count for text, count in entries if text), 1) * (good > len(lines))
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    # "1,0;0,0" is readable at its commas too, in part, so a clear delimiter goes first.
+    return next(d for d in _DELIMITERS if scores[d] >= 0.9 * max(scores.values()))
+
+
+def _logical_lines(text: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Lines that are not blank. One that ends within quotes takes in the next few."""
+    numbered = enumerate(text, start=1)
+    for number, line in numbered:
+        if (
+            line.count('"') % 2
+            and re.search(r'(^|[,;\t])"[^"]*$', line)
+            and not _COMMENT.match(line)
+        ):
+            for _, more in itertools.islice(numbered, 5):
+                line = f"{line.rstrip()} {more}"
+                if '"' in more:
+                    break
+            else:
+                raise InputError(f"line {number} opens a quote that is not closed; remove it")
+        if line.strip():
+            yield number, line.rstrip("\n")
+
+
+def _text_rows(text: Iterable[str]) -> Iterator[Row]:
+    lines = _logical_lines(text)
+    head = list(itertools.islice(lines, 500))
+    body = [line for _, line in head if not _COMMENT.match(line)]
+    delimiter = _delimiter(body[-100:])
+    # NumPy writes its header as a comment. Between spaces it cannot be told from prose.
+    comments = list(itertools.takewhile(lambda entry: _COMMENT.match(entry[1]), head))
+    if comments and body and delimiter != " ":
+        names = _split(_COMMENT.sub("", comments[-1][1], count=1), delimiter)
+        entries = [tokens.tidy(name) for name in names]
+        if len(names) == len(_split(body[-1], delimiter)) and not all(
+            map(tokens.could_be_spin, entries[1:])
+        ):
+            yield comments[-1][0], names
+    for number, line in itertools.chain(head, lines):
+        if not _COMMENT.match(line):
+            yield number, _split(line, delimiter)

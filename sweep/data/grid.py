@@ -1,0 +1,149 @@
+"""A rectangular table of entries, each of which knows its place in the source.
+
+A table of spins has few distinct entries, so it is held as codes into a list of them.
+"""
+
+import itertools
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sweep.arrays import Array
+from sweep.data import tokens
+from sweep.data.files import Row, check_entries
+from sweep.errors import InputError
+
+MAX_DISTINCT = 3_000_000
+_HEAD = 200
+_NOT_SPINS = "the table has too many distinct values to be spins; threshold it to two values first"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`codes` index `texts`. `rows` and `columns` count from 1, as the source has them."""
+
+    codes: Array
+    texts: list[str]
+    rows: Array
+    columns: Array
+    unit: str = "line"
+    flipped: bool = False
+    skipped: int = 0
+
+    def transposed(self) -> "Grid":
+        return replace(self, codes=self.codes.T, rows=self.columns, columns=self.rows, flipped=True)
+
+    def place(self, row: int, column: int) -> str:
+        pair = self.rows[row], self.columns[column]
+        return f"{self.unit} {pair[self.flipped]}, column {pair[not self.flipped]}"
+
+    def without_first_row(self) -> "Grid":
+        return replace(self, codes=self.codes[1:], rows=self.rows[1:])
+
+
+def _counting(n: int) -> Array:
+    return np.arange(1, n + 1)
+
+
+def from_array(values: Any) -> Grid:
+    if np.ndim(values) != 2 or not np.size(values):
+        raise InputError(
+            f"samples must be a table with a row for each sample, not of shape {np.shape(values)}"
+        )
+    check_entries(np.size(values))
+    if isinstance(values, np.ndarray):
+        native = values.dtype.newbyteorder("=") if values.dtype.kind in "iuf" else values.dtype
+        columns: Any = values.astype(native, copy=False).T
+    else:
+        columns = (column for _, column in values.items())
+    codes, known = np.empty(np.shape(values), np.int32, order="F"), _codebook()
+    for index, column in enumerate(columns):
+        found, distinct = pd.factorize(column)
+        names = [name.decode() if isinstance(name, bytes) else str(name) for name in distinct]
+        codes[:, index] = np.array([known[name] for name in (*names, "")])[found]
+        if len(known) > MAX_DISTINCT:
+            raise InputError(_NOT_SPINS)
+    texts = [*map(tokens.tidy, known)]
+    return Grid(codes, texts, _counting(codes.shape[0]), _counting(codes.shape[1]), unit="row")
+
+
+def _codebook() -> dict[str, int]:
+    return defaultdict(itertools.count().__next__)
+
+
+def _filled(cells: list[str]) -> int:
+    """The length of a row without the empty entries at its end."""
+    length = len(cells)
+    while length and not cells[length - 1].strip(" \t\xa0\x1a"):
+        length -= 1
+    return length
+
+
+def rectangular(rows: Iterator[Row]) -> tuple[Iterator[Row], int]:
+    """Rows of one length, and the number of title lines that were left out before them."""
+    rows = (row for row in rows if _filled(row[1]))
+    head = list(itertools.islice(rows, _HEAD))
+
+    def is_data(cells: list[str]) -> bool:
+        entries = [text for cell in cells[:50] if (text := tokens.tidy(cell))]
+        readable = [tokens.could_be_spin(t) or np.isfinite(tokens.number(t)) for t in entries]
+        return sum(readable) > 1 or all(readable)
+
+    first = next((index for index, (_, cells) in enumerate(head) if is_data(cells)), None)
+    if first is None:
+        raise InputError(
+            f"no samples were found{' in its first lines' if head else ': it is empty'}; give one "
+            "sample on each line, with spins as ±1, 0/1, 1/2, true/false or yes/no"
+        )
+    lengths = Counter(len(cells) for _, cells in head[first:])
+    usual = lengths.most_common(1)[0][0]
+    width = max(_filled(cells) for _, cells in head[first:] if len(cells) <= usual or not cells[-1])
+    if first:  # the line above the data is a header if it names most of the columns
+        line, cells = head[first - 1]
+        length = _filled(cells)
+        if (
+            length == width - 1
+            and width > 2
+            and not all(tokens.could_be_spin(tokens.tidy(c[0])) for _, c in head[first:])
+        ):
+            cells = ["", *cells]  # R leaves the column of row names without a title
+        elif length > width and length <= usual:
+            width = length
+        if (
+            sum(bool(cell.strip()) for cell in cells) > max(width / 2, 1)
+            and (len(cells) >= width or length > 2)
+            and length <= width + 1
+        ):
+            first -= 1
+            head[first] = line, cells
+
+    def checked() -> Iterator[Row]:
+        for line, cells in itertools.chain(head[first:], rows):
+            if len(cells) < width or _filled(cells) > width:
+                found = len(cells) if len(cells) < width else _filled(cells)
+                raise InputError(
+                    f"line {line}, column {min(found, width) + 1}: the row has {found} entries "
+                    f"where the others have {width}; complete it or remove it"
+                )
+            yield line, cells[:width]
+
+    return checked(), first
+
+
+def from_rows(source: Iterator[Row]) -> Grid:
+    rows, skipped = rectangular(source)
+    codes, lines, known = array("i"), array("i"), _codebook()
+    for line, cells in rows:
+        codes.extend(map(known.__getitem__, cells))
+        lines.append(line)
+        check_entries(len(codes))
+        if len(known) > MAX_DISTINCT:
+            raise InputError(_NOT_SPINS)
+    table = np.frombuffer(codes, np.int32).reshape(len(lines), -1)
+    texts = [*map(tokens.tidy, known)]
+    return Grid(table, texts, np.array(lines), _counting(table.shape[1]), skipped=skipped)

@@ -1,0 +1,31 @@
+"""What one entry of a table means."""
+
+import math
+import re
+import unicodedata
+
+WORDS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": -1, "no": -1, "f": -1, "n": -1}
+SPIN_NUMBERS = (-1.0, 0.0, 1.0, 2.0)
+_MISSING = {"", "na", "n/a", "nan", "<na>", "nat", "null", "none", "?", "-", ".", "#n/a"}
+
+
+def tidy(text: str) -> str:
+    """Without the padding, invisible marks and guarding quotes that spreadsheets add."""
+    text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", text)).strip()
+    return re.sub(r"""^=?"(.*)"$|^'(.*?)'?$""", r"\1\2", text).strip()
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def number(text: str) -> float:
+    """The value, with a decimal point or comma; NaN if it is not a number."""
+    try:
+        return float(re.sub("[\u2212\u2013]", "-", text).replace(",", ".").replace("_", "!"))
+    except ValueError:
+        return math.nan
+
+
+def could_be_spin(text: str) -> bool:
+    return text.lower() in WORDS or number(text) in SPIN_NUMBERS

@@ -1,0 +1,121 @@
+"""The keys of a workflow file, as pydantic models. They also give its JSON Schema."""
+
+import os
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from sweep import checks
+from sweep.methods.method import ESTIMATORS, OBJECTIVES, PRESETS, RULES
+from sweep.model.ensembles import KINDS, WEIGHTS
+from sweep.model.sampler import MAX_REPLICAS, MAX_SWEEPS
+
+MAX_AXIS = 100_000
+MAX_SEEDS = 1_000_000
+KEEP = ("rows", "couplings", "samples")
+
+
+def _plain(value: Any) -> Any:
+    """Python callers may pass paths, ranges, tuples and arrays."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, range):
+        return list(value[: MAX_SEEDS + 1])
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _shape(schema: Any) -> BeforeValidator:
+    """A value that `spec` checks itself, with clearer errors than a union would give."""
+    return BeforeValidator(_plain, json_schema_input_type=schema)
+
+
+def _or_list(schema: dict[str, Any]) -> dict[str, Any]:
+    return {"anyOf": [schema, {"type": "array", "items": schema, "minItems": 1}]}
+
+
+Whole = Annotated[int, BeforeValidator(lambda value: checks.integer(value, "it", 0))]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(lambda value: checks.number(value, "it"))]
+Text = Annotated[str, Field(min_length=1), BeforeValidator(_plain)]
+
+_PRESET = {"enum": list(PRESETS)}
+_IMPORTED = {"type": "string", "pattern": ":"}
+_SETTINGS = {
+    "name": {"type": "string"},
+    "preset": _PRESET,
+    "objective": {"anyOf": [{"enum": list(OBJECTIVES)}, _IMPORTED]},
+    **{
+        key: _or_list({"anyOf": [{"type": "number", "minimum": 0}, {"enum": list(words)}]})
+        for key, words in RULES.items()
+    },
+    "symmetrize": _or_list({"type": "boolean"}),
+    "estimate_q_star": _or_list({"enum": [*ESTIMATORS, True, False]}),
+}
+_METHOD = {"type": "object", "properties": _SETTINGS, "additionalProperties": False}
+_Methods = Annotated[Any, WithJsonSchema(_or_list({"anyOf": [_PRESET, _IMPORTED, _METHOD]}))]
+_Keep = Annotated[Any, WithJsonSchema(_or_list({"enum": list(KEEP)}))]
+_Kind = Annotated[str, WithJsonSchema({"enum": list(KINDS)})]
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+class Range(Keys):
+    """`num` values from `start` to `stop`, both included."""
+
+    start: Positive
+    stop: Positive
+    num: Annotated[Whole, Field(ge=1, le=MAX_AXIS)]
+    scale: Literal["linear", "log"] = "linear"
+
+
+class SeedTarget(Keys):
+    """Seeds are added at each point until the standard error of its mean ε is `target_sem`."""
+
+    target_sem: Positive
+    max: Annotated[Whole, Field(ge=2, le=MAX_SEEDS)]
+    min: Annotated[Whole, Field(ge=2)] = 4
+
+
+class Sampler(Keys):
+    """The Monte Carlo chains; more than one replica turns on parallel tempering."""
+
+    sweeps: Annotated[Whole, Field(ge=1, le=MAX_SWEEPS)] = 100
+    replicas: Annotated[Whole, Field(ge=1, le=MAX_REPLICAS)] = 1
+
+
+class EnsembleKeys(Keys):
+    """Which pairs are coupled, and how strongly."""
+
+    kind: _Kind
+    degree: Positive | None = None
+    weights: Annotated[str, WithJsonSchema({"enum": list(WEIGHTS)})] = "gaussian"
+    file: Text | None = None
+
+
+class Measures(Keys):
+    """Error measures beyond R, q and ε."""
+
+    lp: Annotated[Any, _shape(int | list[int])] = []
+    precision_at: Annotated[Any, _shape(int | list[int])] = []
+    edges: bool = False
+    edge_threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+
+
+class Workflow(Keys):
+    """A grid of (alpha, q_star, method, seed) for ising-sweep."""
+
+    name: Text | None = None
+    store: Text | None = None
+    n_spins: Annotated[Any, _shape(int | list[int])]
+    alpha: Annotated[Any, _shape(Positive | list[Positive] | Range)]
+    q_star: Annotated[Any, _shape(Positive | list[Positive] | Range)]
+    methods: Annotated[Any, _shape(_Methods)]
+    seeds: Annotated[Any, _shape(int | list[int] | SeedTarget)] = 1
+    sampler: Annotated[Any, _shape(Sampler)] = {}
+    ensemble: Annotated[Any, _shape(_Kind | EnsembleKeys)] = "gaussian"
+    measures: Annotated[Any, _shape(Measures)] = {}
+    keep: Annotated[Any, _shape(_Keep)] = []

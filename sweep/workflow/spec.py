@@ -1,0 +1,232 @@
+"""A workflow, checked in full before any work starts."""
+
+import functools
+import math
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sweep import checks
+from sweep.data.matrix import read_matrix
+from sweep.errors import InputError, unknown
+from sweep.inference.measures import EDGES
+from sweep.methods.method import MAX_METHODS, Method, expand
+from sweep.model.ensembles import MAX_SPINS, Ensemble
+from sweep.workflow import document, keys
+from sweep.workflow.document import Document
+
+# Raise this with any change to what a seed produces beyond rounding: the random streams,
+# the sampler, the ensembles or a solver's tolerance. Old cubes then open, but do not grow.
+NUMERICAL_SCHEME = 1
+MAX_CELLS = 20_000_000
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """All that a cell's result depends on, besides its coordinates."""
+
+    n_spins: int
+    ensemble: Ensemble
+    sweeps: int
+    replicas: int
+    measures: tuple[str, ...]
+    edge_threshold: float
+    keep: tuple[str, ...]
+
+    def n_samples(self, alpha: float) -> int:
+        return round(alpha * self.n_spins)
+
+    def settings(self) -> dict[str, Any]:
+        """What must be equal for two sets of cells to share a cube."""
+        return {
+            "n_spins": self.n_spins,
+            "ensemble": self.ensemble.definition(),
+            "sampler": {"sweeps": self.sweeps, "replicas": self.replicas},
+            "edge_threshold": self.edge_threshold,
+            "numerical_scheme": NUMERICAL_SCHEME,
+        }
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A checked workflow: one experiment, and so one cube, for each size.
+
+    Make one with `Spec.load`.
+    """
+
+    name: str
+    store: str
+    experiments: tuple[Experiment, ...]
+    alpha: tuple[float, ...]
+    q_star: tuple[float, ...]
+    methods: tuple[Method, ...]
+    seeds: tuple[int, ...]
+    target: keys.SeedTarget | None
+    source: Mapping[str, Any]
+
+    @classmethod
+    def load(
+        cls, source: "str | os.PathLike[str] | Mapping[str, Any] | Spec", set: Sequence[str] = ()
+    ) -> "Spec":
+        """From a file or a mapping, with `set` holding overrides such as "seeds=16"."""
+        if isinstance(source, Spec):
+            return cls.load(source.source, set) if set else source
+        if isinstance(source, Mapping):
+            doc = Document(dict(source))
+        elif isinstance(source, str | os.PathLike):
+            doc = document.read(Path(source))
+        else:
+            raise InputError(f"a workflow is a path, a mapping or a Spec, not {source!r:.60}")
+        doc.override(set)
+        return _build(doc)
+
+    def stores(self, store: str | None = None) -> list[str]:
+        """The store of each experiment."""
+        store = store or self.store
+        if len(self.experiments) > 1 and "{n_spins}" not in store:
+            raise InputError(
+                "several sizes make one cube each, so the store must hold {n_spins}, "
+                "as in results/sizes-{n_spins}.zarr"
+            )
+        return [store.replace("{n_spins}", str(e.n_spins)) for e in self.experiments]
+
+
+def check_cells(shape: Sequence[int]) -> None:
+    if (cells := math.prod(shape)) > MAX_CELLS:
+        raise InputError(
+            f"the grid has {cells:,} cells, above the limit of {MAX_CELLS:,}; split it "
+            "between several stores"
+        )
+
+
+def _build(doc: Document) -> Spec:
+    given = doc.validated(keys.Workflow, doc.data)
+    sizes = _values(
+        doc, given.n_spins, lambda v: checks.integer(v, "n_spins", 2, MAX_SPINS), "n_spins"
+    )
+    alpha, q_star = _axis(doc, "alpha", given.alpha), _axis(doc, "q_star", given.q_star)
+    with doc.at("alpha"):
+        if not (min(alpha) * min(sizes) >= 1.5 and max(alpha) < 1e12):
+            raise InputError("alpha × n_spins must give at least 2 samples, with alpha below 1e12")
+    with doc.at("q_star"):
+        if not 1e-12 <= min(q_star) <= max(q_star) <= 1e6:
+            raise InputError("q_star must lie within the limits of 1e-12 and 1e6")
+    methods = _methods(doc, given.methods)
+    seeds, target = _seeds(doc, given.seeds)
+    with doc.at():
+        check_cells([len(alpha), len(q_star), len(methods), target.max if target else len(seeds)])
+    sampler = doc.validated(keys.Sampler, given.sampler or {}, "sampler")
+    ensemble = _ensemble(doc, given.ensemble, sizes)
+    measures, threshold = _measures(doc, given.measures or {}, min(sizes))
+    keep = _values(doc, given.keep, _extra, "keep") if given.keep else ()
+    name = given.name or (doc.path.stem if doc.path else "sweep")
+    shared = (ensemble, sampler.sweeps, sampler.replicas, measures, threshold, keep)
+    return Spec(
+        name=name,
+        store=given.store or f"results/{name}{'-{n_spins}' if len(sizes) > 1 else ''}.zarr",
+        experiments=tuple(Experiment(n_spins, *shared) for n_spins in sizes),
+        alpha=alpha,
+        q_star=q_star,
+        methods=methods,
+        seeds=seeds,
+        target=target,
+        source={key: getattr(given, key) for key in doc.data},
+    )
+
+
+def _values(doc: Document, given: Any, check: Callable[[Any], T], *place: str) -> tuple[T, ...]:
+    """One value or a list of them, checked. A repeated value counts once."""
+    if not isinstance(given, list):
+        with doc.at(*place):
+            return (check(given),)
+    if not 0 < len(given) <= keys.MAX_SEEDS:
+        problem = f"is above the limit of {keys.MAX_SEEDS:,} values" if given else "is empty"
+        raise doc.error(place, f"the list {problem}; give at least one value")
+    values: dict[T, None] = {}
+    for index, value in enumerate(given):
+        try:
+            values[check(value)] = None
+        except InputError as error:
+            raise doc.error((*place, index), str(error)) from None
+    return tuple(values)
+
+
+def _extra(value: Any) -> str:
+    if value not in keys.KEEP:
+        raise InputError(unknown("extra", value, keys.KEEP))
+    return str(value)
+
+
+def _axis(doc: Document, name: str, given: Any) -> tuple[float, ...]:
+    if isinstance(given, Mapping):
+        span = doc.validated(keys.Range, given, name)
+        spacing = np.geomspace if span.scale == "log" else np.linspace
+        given = spacing(span.start, span.stop, span.num).tolist()
+    return tuple(
+        sorted(_values(doc, given, lambda v: checks.rounded(checks.number(v, name)), name))
+    )
+
+
+def _seeds(doc: Document, given: Any) -> tuple[tuple[int, ...], keys.SeedTarget | None]:
+    if isinstance(given, Mapping):
+        target = doc.validated(keys.SeedTarget, given, "seeds")
+        if target.min > target.max and "min" in given:
+            raise doc.error(("seeds", "min"), "min must not exceed max")
+        return tuple(range(min(target.min, target.max))), target
+    if isinstance(given, list):
+        return tuple(
+            sorted(_values(doc, given, lambda v: checks.integer(v, "a seed", 0), "seeds"))
+        ), None
+    with doc.at("seeds"):
+        return tuple(range(checks.integer(given, "the number of seeds", 1, keys.MAX_SEEDS))), None
+
+
+def _methods(doc: Document, given: Any) -> tuple[Method, ...]:
+    entries = given if isinstance(given, list) else [given]
+    if not entries:
+        raise doc.error(("methods",), "the list is empty; give at least one, such as optimal")
+    methods: list[Method] = []
+    for index, entry in enumerate(entries):
+        with doc.at("methods", index):
+            methods += expand(entry, doc.folder)
+            if len(methods) > MAX_METHODS:
+                raise InputError(f"there are more methods than the limit of {MAX_METHODS:,}")
+            name, count = Counter(method.name for method in methods).most_common(1)[0]
+            if count > 1:
+                raise InputError(f"two methods are named {name!r}; remove one, or give it a `name`")
+            if any(method.gamma == "cv" for method in methods):
+                raise InputError("gamma: cv is for `sweep fit`; in a sweep, list values of gamma")
+    return tuple(methods)
+
+
+def _ensemble(doc: Document, given: Any, sizes: Sequence[int]) -> Ensemble:
+    given = {"kind": given} if isinstance(given, str) else given
+    chosen = doc.validated(keys.EnsembleKeys, given, "ensemble")
+    with doc.at("ensemble"):
+        matrix = read_matrix(doc.folder / chosen.file) if chosen.file else None
+        ensemble = Ensemble(chosen.kind, chosen.degree, chosen.weights, matrix)
+        for n_spins in sizes:
+            ensemble.check_size(n_spins)
+    return ensemble
+
+
+def _measures(doc: Document, given: Any, n_spins: int) -> tuple[tuple[str, ...], float]:
+    chosen = doc.validated(keys.Measures, given, "measures")
+    names = list(EDGES) if chosen.edges else []
+    if chosen.edge_threshold and not chosen.edges:
+        raise doc.error(("measures", "edge_threshold"), "it needs `edges: true`")
+    for key, prefix, most in (
+        ("lp", "epsilon_l", 1000),
+        ("precision_at", "precision_at_", math.comb(n_spins, 2)),
+    ):
+        if (value := getattr(chosen, key)) != []:
+            check = functools.partial(checks.integer, name=key, low=1, high=most)
+            names += [f"{prefix}{n}" for n in _values(doc, value, check, "measures", key)]
+    return tuple(names), chosen.edge_threshold
