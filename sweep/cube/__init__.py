@@ -1,0 +1,1 @@
+"""The stored result: its variables, its Zarr store and its lock."""

@@ -1,0 +1,69 @@
+"""Opens cubes as xarray Datasets."""
+
+import itertools
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from sweep.cube import curves, schema, store
+from sweep.cube.layout import Layout
+from sweep.cube.location import Location, StoreLike
+from sweep.errors import InputError, StoreError
+
+
+def open_cube(store: StoreLike | Sequence[StoreLike]) -> xr.Dataset:
+    """The cube, with its axes sorted. A list of stores is joined along `n_spins`.
+
+    Results are lazy. `status` and the theory are read at once, so that while a run is
+    writing, every cell that they show as done has its values.
+    """
+    if isinstance(store, str | os.PathLike) or not isinstance(store, Sequence):
+        return _open(Location.of(store))
+    cubes = sorted((_open(Location.of(one)) for one in store), key=lambda c: int(c.n_spins))
+    if not cubes or len({int(cube.n_spins) for cube in cubes}) < len(cubes):
+        raise InputError("give one store for each n_spins, and at least one")
+    for first, second in itertools.combinations(map(layout_of, cubes), 2):
+        if unlike := [d for d in first.differences(second) if not d.startswith("n_spins")]:
+            raise InputError(f"these cubes differ in more than size: {'; '.join(unlike)}")
+    joined = xr.concat(
+        cubes,
+        "n_spins",
+        data_vars="all",
+        coords="different",
+        compat="equals",
+        join="outer",
+        fill_value={v.name: v.fill for c in cubes for v in layout_of(c).variables()},
+    )
+    return joined.sortby(list(schema.CELL))
+
+
+def layout_of(cube: xr.Dataset) -> Layout:
+    return Layout.from_json(cube.attrs["layout"])
+
+
+def _open(location: Location) -> xr.Dataset:
+    for _ in range(5):
+        cube = store.require(location)
+        consolidated = b'"consolidated_metadata": {' in (location.read(store.ROOT) or b"")
+        with location.errors("read"):
+            source = location.zarr_store(read_only=True)
+            dataset: xr.Dataset = xr.open_zarr(source, consolidated=consolidated, zarr_format=3)
+            for name in ("status", *curves.NAMES):
+                dataset.variables[name].load(scheduler="synchronous")
+            # A run may have moved the curves' axis between those reads.
+            if np.array_equal(cube.arrays["alpha_curve"][...], dataset.alpha_curve, equal_nan=True):
+                break
+    coordinates = layout_of(dataset).coordinates()
+    for name in schema.CELL:
+        if dataset[name].values.tolist() != coordinates[name].tolist():
+            raise StoreError(f"the axis {name} is damaged; run `sweep verify {location} --repair`")
+    # Python strings, which index, sort and export alike in all releases of NumPy and Zarr.
+    dataset = dataset.assign_coords(
+        {n: (dataset[n].dims, values, dataset[n].attrs) for n, values in coordinates.items()}
+    )
+    if np.isnan(dataset.alpha_curve).any():  # not annotated yet
+        dataset = dataset.isel(alpha_curve=slice(0))
+    unsorted = [d for d in schema.CELL if not dataset.indexes[d].is_monotonic_increasing]
+    return (dataset.sortby(unsorted) if unsorted else dataset).drop_encoding()
