@@ -1,0 +1,86 @@
+"""Estimates of time, memory and disk. They shape the tasks, and never the results.
+
+Times are for one core with a float32 matrix product of NOMINAL_SPEED; the constants are
+fitted to benchmarks/estimates.py.
+"""
+
+import math
+import time
+
+import numpy as np
+
+from sweep.compute.threads import using_cores
+from sweep.cube import schema
+from sweep.cube.layout import Layout
+from sweep.inference import q_star as estimators
+from sweep.methods.method import Method
+from sweep.workflow.spec import Experiment
+
+NOMINAL_SPEED = 100e9
+START_SECONDS = 3.0
+WORKER_BYTES = 260 * 2**20
+MAX_TASK_BYTES = 256 * 2**30
+
+
+def relative_speed() -> float:
+    """This machine's speed, as a multiple of the nominal one."""
+    matrix, best = np.ones((512, 512), np.float32), math.inf
+    with using_cores(1):
+        for _ in range(6):
+            start = time.perf_counter()
+            matrix @ matrix
+            best = min(best, time.perf_counter() - start)
+    return 2 * 512**3 / best / NOMINAL_SPEED
+
+
+def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
+    n, replicas = experiment.n_spins, experiment.replicas
+    updates = 64 * math.ceil(n_samples / 64) * n * (experiment.sweeps + 3) * replicas
+    return 2e-4 + 3e-8 * n**2 + updates * (1e-9 + 2.1e-11 * n * min(replicas, 2))
+
+
+def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> float:
+    n, m = experiment.n_spins, experiment.n_samples(alpha)
+    seconds = 1.5e-4 + 5e-8 * n**2 + 8e-11 * n**3 + 4e-12 * m * n**2 + 1e-9 * m * n
+    seconds += (7e-4 + 1.5e-7 * n**2) * (method.gamma == "match") + 3e-3 * bool(
+        method.estimate_q_star
+    )
+    if method.closed_form:
+        return seconds
+    iterations = 9.0
+    if method.l1:
+        iterations = 25.0
+    elif method.gamma == 0:
+        iterations = 0 if alpha <= 1 else 8 if alpha < 2 else 8 + 22 / max(alpha - 2.2, 0.2)
+    return seconds + iterations * (1e-4 + 4.5e-11 * m * n**2 + 2e-9 * m * n + 2e-8 * n**2)
+
+
+def calibration_seconds(experiment: Experiment, alpha: float) -> float:
+    """What each worker spends once for each α, if a method estimates q* by calibration."""
+    sets = len(estimators.CALIBRATION_Q_STARS) * estimators.CALIBRATION_REPEATS
+    samples = min(experiment.n_samples(alpha), estimators.CALIBRATION_SAMPLES)
+    return sets * sampling_seconds(experiment, samples)
+
+
+def theory_seconds(method: Method) -> float:
+    """For one point of one theory."""
+    rule = isinstance(method.gamma, str)
+    return (4e-4 if rule else 5e-5) if method.closed_form else (9e-3 if rule else 3e-3)
+
+
+def task_bytes(experiment: Experiment, alpha: float) -> int:
+    """The peak memory of a worker with one task."""
+    n, m = experiment.n_spins, experiment.n_samples(alpha)
+    return WORKER_BYTES + m * (4 * n + 64) + 80 * n**2 + 40_000 * n
+
+
+def cell_bytes(layout: Layout) -> float:
+    """The disk space of one cell, on average and before compression."""
+    total = 0.0
+    for variable in layout.variables():
+        if "seed" in variable.dims and variable not in schema.COORDINATES:
+            size = math.prod(layout.shape_of(variable)) * np.dtype(variable.dtype).itemsize
+            total += size * (np.mean(layout.alpha) / max(layout.alpha) / 4) ** (
+                "sample" in variable.dims
+            )
+    return float(total) / math.prod(layout.shape)

@@ -1,0 +1,180 @@
+"""Feeds tasks to the cluster in a bounded window, and decides what a dead worker means.
+
+A death may be a task's doing or a batch system's. The tasks that were on the worker are
+tried again, then split into single cells, and a cell that keeps dying gets a worker to
+itself. Only if it dies there, again and again, is it failed.
+"""
+
+import concurrent.futures
+import itertools
+import time
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import KilledWorker
+
+from sweep.cube.lock import Ticket
+from sweep.engine import annotate, simulate, tasks
+from sweep.engine.annotate import Annotation, Piece
+from sweep.engine.blocks import Block
+from sweep.engine.cluster import Cluster
+from sweep.engine.progress import Progress, log
+from sweep.engine.saver import Saver
+from sweep.errors import InputError, SweepError, TryAgain, describe
+
+DEATHS_ALONE = 2
+MAX_THEORY_DEATHS = 10
+
+
+@dataclass
+class _Task:
+    work: Block | Piece
+    deaths: int = 0
+    alone_on: str | None = None
+    deaths_alone: int = 0
+
+
+def check_workers(cluster: Cluster, ticket: Ticket, build: str) -> None:
+    """Before any work. Workers that come later make the same check in their first task."""
+
+    def probe() -> str | None:  # sent whole, since the worker may lack this package
+        import importlib
+
+        try:
+            importlib.import_module("sweep.engine.tasks")
+        except ImportError as error:
+            return str(error)
+        return None
+
+    def run(*call: Any) -> list[Any]:
+        answers = cluster.wait(lambda: cluster.client.run(*call, on_error="return"))
+        return [a for a in answers.values() if a is not None and not isinstance(a, OSError)]
+
+    for problem in run(probe):
+        raise InputError(
+            f"a worker cannot import ising-sweep ({problem}); install the client's release there"
+        )
+    for problem in run(tasks.admit, ticket, build):
+        raise InputError(describe(problem))
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        cluster: Cluster,
+        context: tasks.Context,
+        saver: Saver,
+        progress: Progress,
+        annotation: Annotation | None,
+    ) -> None:
+        self._cluster, self._context, self._saver = cluster, context, saver
+        self._progress, self._annotation = progress, annotation
+        self._pieces_left = len(annotation.pieces) if annotation else 0
+        self._running: dict[concurrent.futures.Future[Any], _Task] = {}
+        self._again: deque[_Task] = deque()
+        self._suspects: deque[_Task] = deque()
+        self._dead: set[str] = set()
+        self._order = itertools.count()
+
+    def run(self, work: Iterable[Block | Piece]) -> None:
+        """Return when all results are in the store."""
+        fresh = map(_Task, work)
+        if self._annotation and not self._pieces_left:
+            self._saver.add_theory(self._annotation.values)
+        try:
+            while True:
+                self._cluster.watch()
+                self._fill(fresh)
+                working = bool(self._running or self._again or self._suspects)
+                self._saver.tend(hurry=not working)
+                if not working and not self._saver.busy:
+                    self._fill(fresh)  # the window may have been held back by the saver
+                    if not self._running:
+                        return
+                if not self._running:
+                    time.sleep(0.01)
+                first = concurrent.futures.FIRST_COMPLETED
+                for future in concurrent.futures.wait(self._running, 0.05, first).done:
+                    self._receive(future)
+        finally:
+            for future in list(self._running):
+                if future.done() and not future.cancelled() and future.exception() is None:
+                    self._receive(future)
+                elif not self._cluster.local and self._cluster.client.status == "running":
+                    future.cancel()
+
+    def _fill(self, fresh: Iterator[_Task]) -> None:
+        window = 2 * self._cluster.slots
+        if any(task.alone_on for task in self._running.values()):
+            window = 0
+        while len(self._running) < window and self._saver.backlog < 50 * window + 500:
+            if (task := self._again.popleft() if self._again else next(fresh, None)) is None:
+                break
+            self._submit(task)
+        if self._suspects and all(task.alone_on for task in self._running.values()):
+            taken = self._dead | {task.alone_on for task in self._running.values()}
+            for worker in self._cluster.workers.keys() - taken:
+                if self._suspects:
+                    self._suspects[0].alone_on = worker
+                    self._submit(self._suspects.popleft())
+
+    def _submit(self, task: _Task) -> None:
+        place = {"workers": [task.alone_on], "allow_other_workers": True} if task.alone_on else {}
+        executor = self._cluster.client.get_executor(pure=False, **place)
+        call: tuple[Any, ...] = (annotate.run_piece, task.work)
+        if isinstance(task.work, Block):
+            call = (tasks.run_block, self._context, task.work)
+        with warnings.catch_warnings(action="ignore"):  # of a large graph, for a matrix ensemble
+            self._running[executor.submit(*call, priority=-next(self._order))] = task
+
+    def _receive(self, future: concurrent.futures.Future[Any]) -> None:
+        task = self._running.pop(future)
+        if future.cancelled():
+            raise TryAgain("the Dask scheduler was lost, or cancelled the tasks")
+        error = future.exception()
+        if isinstance(error, KilledWorker):
+            self._mourn(task, str(error.last_worker.address))
+        elif isinstance(error, SweepError):
+            raise error
+        elif error is not None:
+            what = "a task" if isinstance(task.work, Block) else f"{task.work.method.name}'s theory"
+            raise SweepError(f"{what} could not run: {describe(error)}")
+        else:
+            self._accept(task.work, future.result())
+
+    def _accept(self, work: Block | Piece, result: Any) -> None:
+        if isinstance(work, Block):
+            self._saver.add(result)
+        elif self._annotation:
+            self._annotation.add(work, result)
+            self._pieces_left -= 1
+            if not self._pieces_left:
+                self._saver.add_theory(self._annotation.values)
+        self._progress.advance(len(work) if isinstance(work, Block) else 0, work.seconds)
+
+    def _mourn(self, task: _Task, worker: str) -> None:
+        if worker not in self._dead:
+            log.info("a worker died; its work will be done again")
+        self._dead.add(worker)
+        task.deaths += 1
+        task.deaths_alone += task.alone_on == worker
+        task.alone_on, work = None, task.work
+        if isinstance(work, Piece):
+            if task.deaths >= MAX_THEORY_DEATHS:
+                raise SweepError(f"{work.method.name}'s theory kills its workers; check its ρ")
+            self._suspects.append(task)
+        elif task.deaths < 2:
+            self._again.append(task)
+        elif len(work) > 1:
+            self._again.extend(_Task(single, deaths=1) for single in work.singles())
+        elif task.deaths_alone < DEATHS_ALONE:
+            self._suspects.append(task)
+        else:
+            reason = (
+                f"its worker died {task.deaths} times while running it: it may have run out of "
+                "memory, or crashed"
+            )
+            self._accept(work, simulate.failed(self._context.experiment, work, reason))

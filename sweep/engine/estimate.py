@@ -1,0 +1,66 @@
+"""`--dry-run`: what a run would do and cost. It writes nothing and starts nothing."""
+
+import math
+
+from dask.utils import format_bytes
+
+from sweep.cube import store
+from sweep.engine import annotate, cost, machine, plan
+from sweep.engine.blocks import Schedule
+from sweep.engine.progress import clock
+from sweep.engine.runner import Run
+from sweep.engine.sizing import THREADED_SPINS, local_shape
+
+
+def estimates(run: Run) -> list[dict[str, float]]:
+    """For each cube: cells, tasks, workers, seconds, and bytes of memory and of disk."""
+    spec, profile, speed = run.spec, run.profile, cost.relative_speed()
+    found = []
+    for experiment, location in run.places:
+        cube = store.find(location)
+        now = plan.make(spec, experiment, cube, run.add_seeds)
+        stale = annotate.stale_methods(cube, now.layout, spec.methods)
+        theory = [piece.seconds for piece in annotate.pieces(now.layout, stale)]
+        workers = (profile.adapt.maximum if profile.adapt else profile.workers) or 1
+        options, threads = profile.options, 1
+        each = options.get("cores", 1) // (options.get("processes") or options.get("cores", 1))
+        slots = machine.cores() if profile.kind == "local" else workers * max(each, 1)
+        schedule = Schedule(now.layout, now.experiment, spec.methods, now.todo, slots)
+        memory = cost.task_bytes(experiment, max(spec.alpha))
+        if profile.kind == "local":
+            count = schedule.n_blocks + len(theory) * (schedule.longest < 5)
+            workers, threads = local_shape(profile, count, experiment.n_spins, memory)
+            slots = workers
+        gain = threads**0.85 if experiment.n_spins >= THREADED_SPINS else 1
+        work = schedule.seconds + sum(theory)
+        seconds = max(work / slots, schedule.longest) / gain
+        if schedule.cells and any(m.estimate_q_star == "calibration" for m in spec.methods):
+            seconds += sum(cost.calibration_seconds(experiment, alpha) for alpha in spec.alpha)
+        found.append(
+            {
+                "cells": schedule.cells,
+                "total": math.prod(now.layout.shape),
+                "tasks": schedule.n_blocks + len(theory),
+                "workers": workers,
+                "core_seconds": work / speed,
+                "seconds": seconds / speed + cost.START_SECONDS * bool(schedule.cells or stale),
+                "memory": memory,
+                "disk": schedule.cells * cost.cell_bytes(now.layout) + 1e5 * (cube is None),
+            }
+        )
+    return found
+
+
+def describe_run(run: Run) -> str:
+    lines = []
+    for (_, location), e in zip(run.places, estimates(run), strict=True):
+        more = "; more if the target is not met" * bool(run.spec.target)
+        lines += [
+            f"store    {location}",
+            f"cells    {e['cells']:,} to do, of {e['total']:,}, in {e['tasks']:,} tasks{more}",
+            f"time     about {clock(e['seconds'])} on {e['workers']} {run.profile.kind} worker(s)"
+            f" ({clock(e['core_seconds'])} of one core like this machine's)",
+            f"memory   about {format_bytes(int(e['memory']))} for each running task",
+            f"disk     about {format_bytes(int(e['disk']))} more",
+        ]
+    return "\n".join(lines + (["", "job script:", run.job_script] if run.job_script else []))

@@ -1,0 +1,51 @@
+"""The cores and the memory that this process may use, within a container or a batch job."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+from dask.system import cpu_count
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CORE_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",
+    "NSLOTS",
+    "LSB_DJOB_NUMPROC",
+)
+
+
+def _numbers(*names: str) -> list[int]:
+    return [int(v) for name in names if (v := os.environ.get(name, "")).isdigit() and int(v) > 0]
+
+
+def _limits(name: str) -> Iterator[list[int]]:
+    """A limit of this process's control group and of those above it, where batch jobs set it."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            group = Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):  # "max" is no limit
+                    text = (_CGROUPS / controller / level / name).read_text()
+                    yield [int(word) for word in text.split()]
+
+
+def cores() -> int:
+    quotas = (math.ceil(quota / period) for quota, period in _limits("cpu.max"))
+    return max(1, min([cpu_count(), *quotas, *_numbers(*_CORE_VARIABLES)]))
+
+
+def memory() -> int:
+    groups = [
+        limit for name in ("memory.max", "memory.limit_in_bytes") for (limit,) in _limits(name)
+    ]
+    megabytes = _numbers("SLURM_MEM_PER_NODE") + [
+        n * cores() for n in _numbers("SLURM_MEM_PER_CPU")
+    ]
+    return min([psutil.virtual_memory().total, *groups, *(n * 2**20 for n in megabytes)])

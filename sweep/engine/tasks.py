@@ -1,0 +1,88 @@
+"""What runs on the workers."""
+
+import asyncio
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import Status, get_worker
+
+from sweep import provenance
+from sweep.arrays import Array
+from sweep.compute.threads import using_cores
+from sweep.cube.cells import Cells
+from sweep.cube.lock import Ticket
+from sweep.cube.store import Arrays
+from sweep.engine.blocks import Block
+from sweep.engine.simulate import simulate
+from sweep.errors import InputError, describe
+from sweep.workflow.spec import Experiment
+
+
+@dataclass(frozen=True)
+class Context:
+    """`bulk` holds the kept matrices' arrays. `cores` is a worker's, if not its Dask threads."""
+
+    ticket: Ticket
+    build: str
+    experiment: Experiment
+    bulk: Arrays
+    cores: int | None
+
+
+@functools.lru_cache(maxsize=8)
+def admit(ticket: Ticket, build: str) -> None:
+    """Refuse to work with other code than the client's, or on another store."""
+    if provenance.build() != build:
+        raise InputError(
+            f"a worker has ising-sweep {provenance.build()} and the client has {build}; install "
+            "the same release on both, and restart the workers"
+        )
+    try:
+        problem = None if ticket.visible() else "the client's files are not there"
+    except Exception as error:
+        problem = describe(error)
+    if problem:
+        raise InputError(
+            f"a worker cannot see the store {ticket.location} ({problem}); use a shared file "
+            "system, or an object store for which the workers have credentials"
+        )
+
+
+def run_block(context: Context, block: Block) -> Cells:
+    """Safe to run twice: all that it writes is whole chunks, with the same bytes each time."""
+    admit(context.ticket, context.build)
+
+    def keep(name: str, position: tuple[int, ...], values: Array) -> None:
+        if name in context.bulk.metadata:
+            with context.ticket.location.errors("write to"):
+                context.ticket.check()
+                context.bulk[name][(*position, slice(len(values)))] = values
+
+    with using_cores(context.cores or get_worker().state.nthreads):
+        return simulate(context.experiment, block, keep)
+
+
+class Retired(OSError):
+    """The worker is closing, so the client will hand its write to another."""
+
+
+async def run_write(
+    ticket: Ticket, build: str, write: Callable[..., None], dask_worker: Any
+) -> None:
+    """Write beside the worker's tasks, so that results never queue behind a long cell."""
+
+    def fence() -> None:
+        if dask_worker.status not in (Status.running, Status.paused):
+            retired.append(True)
+            raise Retired
+
+    retired: list[bool] = []
+    try:
+        await asyncio.to_thread(admit, ticket, build)
+        await asyncio.to_thread(write, fence=fence)
+    except Exception:
+        if retired:  # not a fault of the store, whatever it has been wrapped in
+            raise Retired from None
+        raise
