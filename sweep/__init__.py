@@ -1,0 +1,67 @@
+"""ising-sweep: how well can the inverse Ising problem be solved?
+
+This list is the whole API. Names are imported when they are first used, so that
+`sweep --help` does not wait for the numerical stack.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sweep.analysis.seeds import paired_difference as paired_difference
+    from sweep.analysis.seeds import summary as summary
+    from sweep.cube.reading import open_cube as open_cube
+    from sweep.cube.state import status as status
+    from sweep.data.samples import read_samples as read_samples
+    from sweep.engine.runner import run as run
+    from sweep.errors import InputError as InputError
+    from sweep.errors import StoreError as StoreError
+    from sweep.errors import SweepError as SweepError
+    from sweep.errors import SweepWarning as SweepWarning
+    from sweep.errors import TryAgain as TryAgain
+    from sweep.fitting.fit import estimate_q_star as estimate_q_star
+    from sweep.fitting.fit import fit as fit
+    from sweep.methods.objectives import Objective as Objective
+    from sweep.model.ensembles import Ensemble as Ensemble
+    from sweep.model.ensembles import draw_couplings as draw_couplings
+    from sweep.model.sampler import sample as sample
+    from sweep.theory.predict import optimal_delta as optimal_delta
+    from sweep.theory.predict import predict as predict
+    from sweep.theory.predict import saddle_point as saddle_point
+    from sweep.theory.saddle import critical_alpha as critical_alpha
+    from sweep.views.heat_map import heat_map as heat_map
+    from sweep.views.plot import plot as plot
+    from sweep.workflow.spec import Spec as Spec
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "engine.runner": ["run"],
+    "workflow.spec": ["Spec"],
+    "cube.reading": ["open_cube"],
+    "cube.state": ["status"],
+    "analysis.seeds": ["summary", "paired_difference"],
+    "views.plot": ["plot"],
+    "theory.predict": ["predict", "saddle_point", "optimal_delta"],
+    "theory.saddle": ["critical_alpha"],
+    "model.ensembles": ["draw_couplings", "Ensemble"],
+    "model.sampler": ["sample"],
+    "methods.objectives": ["Objective"],
+    "fitting.fit": ["fit", "estimate_q_star"],
+    "data.samples": ["read_samples"],
+    "views.heat_map": ["heat_map"],
+    "errors": ["SweepError", "InputError", "StoreError", "TryAgain", "SweepWarning"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = list(_HOMES)
+
+if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'sweep' has no attribute {name!r}")
+        return getattr(import_module(f"sweep.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Statistics of a cube over its seeds."""

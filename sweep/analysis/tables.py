@@ -1,0 +1,46 @@
+"""A cube, and its summary, as tidy tables."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sweep.analysis.seeds import summary
+from sweep.cube.schema import CELL, Status
+
+AXES = ("n_spins", *CELL)
+_ROWS_AT_ONCE = 200_000
+
+
+def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
+    """One row for each point; a variable along `theory` becomes one column for each theory."""
+    for name in [str(n) for n, variable in dataset.data_vars.items() if "theory" in variable.dims]:
+        for theory in dataset.theory.values:
+            column = f"{name.removesuffix('_theory')}_{theory}"
+            dataset[column] = dataset[name].sel(theory=theory, drop=True)
+    dataset = dataset.drop_dims("theory", errors="ignore")
+    axes = [axis for axis in AXES if axis in dataset.coords]
+    dataset = dataset.expand_dims([axis for axis in axes if axis not in dataset.dims])
+    table = dataset.compute(scheduler="synchronous").to_dataframe(axes).reset_index()
+    return table[[*axes, *dataset.data_vars, *sorted(set(map(str, dataset.coords)) - {*axes})]]
+
+
+def points(cube: xr.Dataset) -> pd.DataFrame:
+    """The summary over seeds, one row for each (n_spins, alpha, q_star, method)."""
+    return _tidy(summary(cube))
+
+
+def cells(cube: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """One row for each cell, in parts. A cell that is not finished has no values."""
+    scalars = cube[[n for n, v in cube.data_vars.items() if {*v.dims} <= {*AXES, "theory"}]]
+    scalars = scalars.drop_vars("checksum").compute(scheduler="synchronous")
+    results = [n for n, v in scalars.data_vars.items() if "seed" in v.dims and n != "status"]
+    step = max(1, _ROWS_AT_ONCE * cube.sizes["seed"] // cube.status.size)
+    names = np.array([flag.name.lower() for flag in Status])
+    for start in range(0, cube.sizes["seed"], step):
+        table = _tidy(scalars.isel(seed=slice(start, start + step)))
+        table = table.astype({n: "Int64" for n in results if scalars[n].dtype.kind == "i"})
+        table.loc[~table.status.isin([Status.DONE, Status.NO_SOLUTION]), results] = np.nan
+        table.insert(len(AXES), "status", names[table.pop("status")])
+        yield table

@@ -1,0 +1,26 @@
+"""The couplings of a fit as a picture."""
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+
+from sweep.views import style
+
+MAX_LABELS = 50
+
+
+def heat_map(fit: xr.Dataset) -> style.Picture:
+    """K, red where positive and blue where negative. Rows without a solution are grey."""
+    figure, (panel,) = style.canvas(size=(7.2, 6.2))
+    matrix = fit.couplings.to_numpy()
+    limit = float(np.nan_to_num(np.abs(matrix)).max()) or 1.0
+    colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
+    image = panel.imshow(matrix, cmap=colours, vmin=-limit, vmax=limit, interpolation="nearest")
+    figure.colorbar(image, label="coupling, $K_{ij}$", shrink=0.8)
+    shown = range(0, len(matrix), -(-len(matrix) // MAX_LABELS))
+    labels = [style.literal(str(fit.row.values[i])[:24]) for i in shown]
+    panel.set_xticks(shown, labels, rotation=90, fontsize=7)
+    panel.set_yticks(shown, labels, fontsize=7)
+    panel.set(xlabel="spin $j$", ylabel="spin $i$")
+    panel.grid(visible=False)
+    return figure

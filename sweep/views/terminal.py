@@ -1,0 +1,91 @@
+"""Tables for the terminal, as plain text that reads the same in a log."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+MAX_ROWS = 200
+MAX_REASONS = 10
+MAX_RUNS = 10
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> str:
+    """Aligned columns; the first `left` and the last are aligned to the left."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join(
+            cell.ljust(width) if i < left or i == len(row) - 1 else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in cells
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def figure(value: Any, form: str = ".4f") -> str:
+    return "-" if math.isnan(value) else format(value, form)
+
+
+def agreement(points: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
+    """Simulated beside predicted ε, with the seeds that each mean leaves out."""
+    header = [
+        "method",
+        "N",
+        "q*",
+        "alpha",
+        "epsilon",
+        "+/-",
+        "cavity",
+        "off by",
+        "replica",
+        "seeds",
+    ]
+    rows: list[list[object]] = []
+    for p in points.sort_values(["n_spins", "q_star", "method", "alpha"]).to_dict("records"):
+        left_out = [(p[key], key.replace("_", " ")) for key in ("no_solution", "failed", "pending")]
+        seeds = ", ".join(f"{n} {word}" for n, word in [(p["count"], "done"), *left_out] if n)
+        numbers = [figure(p[key]) for key in ("epsilon", "epsilon_sem", "epsilon_cavity")]
+        numbers += [figure(p["epsilon_deviation_cavity"], "+.1%"), figure(p["epsilon_replica"])]
+        rows.append(
+            [p["method"], p["n_spins"], f"{p['q_star']:.4g}", f"{p['alpha']:.4g}", *numbers, seeds]
+        )
+    return header, rows
+
+
+def history(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[object]]]:
+    header = ["started", "outcome", "cluster", "computed", "seconds", "ising-sweep"]
+    keys = ("started", "outcome", "cluster", "computed", "seconds")
+    return header, [
+        [*(run.get(k, "-") for k in keys), run["versions"]["ising-sweep"]] for run in runs
+    ]
+
+
+def place(failure: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in failure.items() if key != "reason")
+
+
+def status(store: str, state: Mapping[str, Any]) -> str:
+    grid = " x ".join(f"{size:,} {axis}" for axis, size in state["shape"].items())
+    keys = ["total", "pending", "done", "no_solution", "failed"]
+    keys += ["not_needed"] * bool(state["not_needed"])
+    lines = [f"{store}: N = {state['n_spins']}, {grid}"]
+    lines += [f"  {key:<12}{state[key]:>10,}" for key in keys]
+    lines += [f"being written by {state['writer']}"] * bool(state["writer"])
+    lines += [f"warning: {text}" for text in state["warnings"]]
+    reasons = Counter(failure["reason"] for failure in state["failures"])
+    for reason, count in reasons.most_common(MAX_REASONS):
+        first = next(failure for failure in state["failures"] if failure["reason"] == reason)
+        lines += [
+            f"failed: {reason}",
+            f"  at {place(first)}" + f", and {count - 1} more" * (count > 1),
+        ]
+    if len(reasons) > MAX_REASONS or state["failed"] > len(state["failures"]):
+        lines.append("there are more failures; --json lists up to 1,000")
+    if runs := state["history"]:
+        title = f"runs (last {MAX_RUNS} of {len(runs)}):" if len(runs) > MAX_RUNS else "runs:"
+        lines += [title, table(*history(runs[-MAX_RUNS:]), left=3)]
+    return "\n".join(lines)
