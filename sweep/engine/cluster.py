@@ -216,7 +216,7 @@ class Cluster:
         if limits and needed > 2 * max(limits):
             raise InputError(
                 f"a task needs about {format_bytes(needed)}, and the workers have "
-                f"{format_bytes(int(max(limits)))}; give them more memory, or lower n_spins or alpha"
+                f"{format_bytes(int(max(limits)))}; give them more, or lower n_spins or alpha"
             )
 
 

@@ -16,7 +16,7 @@ from sweep.engine.blocks import Block, Column
 from sweep.errors import SweepError, describe
 from sweep.inference import measures
 from sweep.inference.design import Design, RowState
-from sweep.inference.q_star import estimate
+from sweep.inference.q_star import point_estimate
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import Method
 from sweep.model import sampler
@@ -89,7 +89,7 @@ def _cell(
     experiment: Experiment, design: Design, method: Method, q_star: float, true: Floats
 ) -> tuple[dict[str, Any], Floats]:
     if method.estimate_q_star:
-        q_star = estimate(design, method.estimate_q_star).value
+        q_star = point_estimate(design, method.estimate_q_star).value
     found = reconstruct(design, method, q_star)
     states = np.bincount(found.state, minlength=len(RowState))
     if unfinished := states[RowState.FAILED] + states[RowState.OPEN]:

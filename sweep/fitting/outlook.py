@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from sweep.inference.design import Design
-from sweep.inference.q_star import estimate
+from sweep.inference.q_star import point_estimate
 from sweep.methods.method import Method
 from sweep.theory.predict import saddle_point, why_no_theory
 
@@ -49,7 +49,7 @@ def outlook(
 
     They are for rows before symmetrisation, which lowers the error further.
     """
-    method, measured = replace(method, symmetrize=False), estimate(design)
+    method, measured = replace(method, symmetrize=False), point_estimate(design, "correlations")
     q = measured.value if q_star is None else q_star
     reason = why_no_theory(method) or _objection(design, float(np.fmax(q, measured.value)))
     if reason or math.isnan(q):

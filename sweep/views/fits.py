@@ -23,7 +23,7 @@ def edges(fit: xr.Dataset) -> pd.DataFrame:
     if not np.array_equal(forward, backward, equal_nan=True):
         table = table.assign(source_row=forward, target_row=backward)
     table = table[(forward != 0) | (backward != 0)]
-    return table.sort_values("coupling", key=np.abs, ascending=False, kind="stable")
+    return table.iloc[np.argsort(-np.abs(table.coupling.to_numpy()), kind="stable")]
 
 
 def fields_path(path: Path) -> Path:

@@ -82,10 +82,9 @@ def literal(text: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def key(label: str, **style: Any) -> Line2D:
+def key(label: str, color: Any = "0.35", **style: Any) -> Line2D:
     """An entry for a legend."""
-    style = {"color": "0.35", "markersize": 5} | style
-    return Line2D([], [], label=label, **style)
+    return Line2D([], [], label=label, color=color, markersize=5, **style)
 
 
 def log_axis(panel: Axes, which: str) -> None:

@@ -1,0 +1,96 @@
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import sweep
+from sweep.compute.threads import parallel_map, using_cores
+from tests.support import ROOT, snapshot
+
+SAMPLE = """
+import hashlib, sweep
+samples = sweep.sample(sweep.draw_couplings(37, 0.5, 1), 100, seed=2, fields=[0.1] * 37)
+print(hashlib.sha256(samples.tobytes()).hexdigest())
+"""
+
+
+def sampling(**environment):
+    options = {"stdout": subprocess.PIPE, "text": True, "env": os.environ | environment}
+    return subprocess.Popen([sys.executable, "-B", "-c", SAMPLE], **options)
+
+
+def test_racing_workers_share_one_cache_outside_the_installation(tmp_path):
+    installed, cache = snapshot(ROOT / "sweep").keys(), {"NUMBA_CACHE_DIR": str(tmp_path)}
+    outputs = {p.communicate()[0] for p in [sampling(**cache) for _ in range(3)]}
+    assert len(outputs) == 1
+    assert "" not in outputs
+    log = sampling(**cache, NUMBA_DEBUG_CACHE="1").communicate()[0]
+    assert "data loaded" in log
+    assert "data saved" not in log
+    assert {p for p in snapshot(ROOT / "sweep").keys() - installed if p.suffix != ".pyc"} == set()
+
+
+def test_samples_are_the_same_on_a_processor_without_vectors_or_a_cache(tmp_path):
+    (blocked := tmp_path / "file").touch()
+    nowhere = {
+        "NUMBA_CACHE_DIR": str(blocked),
+        "XDG_CACHE_HOME": str(blocked),
+        "TMPDIR": str(tmp_path),
+    }
+    generic = sampling(NUMBA_CPU_NAME="generic", **nowhere).communicate()[0]
+    assert generic
+    assert generic == sampling().communicate()[0]
+
+
+def test_tasks_on_one_worker_never_use_more_than_its_cores():
+    running, peak, lock = 0, 0, threading.Lock()
+
+    def item(x):
+        nonlocal running, peak
+        with lock:
+            running += 1
+            peak = max(peak, running)
+        time.sleep(0.01)
+        with lock:
+            running -= 1
+        return x * x
+
+    def task():
+        with using_cores(3):
+            results.append(parallel_map(item, range(20)))
+
+    results, threads = [], [threading.Thread(target=task) for _ in range(2)]
+    for step in (threading.Thread.start, threading.Thread.join):
+        for thread in threads:
+            step(thread)
+    assert peak == 3
+    assert results == [[x * x for x in range(20)]] * 2
+
+
+def test_blas_has_one_thread_within_and_its_own_number_after():
+    def blas():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        with using_cores(2):
+            assert blas() == {1}
+        assert blas() == {2}
+
+
+def test_an_error_in_any_thread_is_raised():
+    with using_cores(2), pytest.raises(ZeroDivisionError):
+        parallel_map(lambda x: 1 / (x - 7), range(20))
+
+
+def test_results_do_not_depend_on_the_number_of_threads():
+    found = []
+    for cores in (1, 3):
+        with using_cores(cores):
+            samples = sweep.sample(sweep.draw_couplings(270, 0.25, 0), 1200, seed=0, sweeps=20)
+            found.append(sweep.fit(samples, "pseudolikelihood_l2", q_star=0.25).couplings)
+    np.testing.assert_array_equal(*found)

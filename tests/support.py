@@ -1,0 +1,92 @@
+"""Small workflows, and ways to run and compare them."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import xarray as xr
+
+import sweep
+
+ROOT = Path(__file__).parents[1]
+SWEEP = [sys.executable, "-m", "sweep"]
+SMALL = {
+    "name": "small",
+    "n_spins": 16,
+    "alpha": [0.5, 8],
+    "q_star": 0.25,
+    "seeds": 2,
+    "methods": ["optimal", "optimal_l2"],
+    "sampler": {"sweeps": 30},
+}
+
+
+def workflow(path="w.yaml", **changes):
+    Path(path).write_text(json.dumps(SMALL | changes, indent=1))
+    return path
+
+
+def command(*words, **options):
+    words = [*SWEEP, *map(str, words)]
+    return subprocess.run(words, capture_output=True, text=True, check=False, **options)
+
+
+def start(*words, **options):
+    """The command in the background, in a session of its own, with stderr in the file `log`."""
+    with Path(options.pop("log", "log")).open("w") as log:
+        words = [*SWEEP, *map(str, words)]
+        return subprocess.Popen(words, stdout=log, stderr=log, start_new_session=True, **options)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return result
+
+
+def finished(store):
+    try:
+        state = sweep.status(store)
+    except sweep.InputError:
+        return 0
+    return state["done"] + state["no_solution"]
+
+
+def workers_of(process):
+    children = psutil.Process(process.pid).children(recursive=True)
+    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+
+def gone(processes):
+    def alive(process):
+        try:
+            return process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    return not any(map(alive, processes))
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def assert_same_cube(one, other):
+    """Bit for bit, but for the timings."""
+    one, other = (sweep.open_cube(s).drop_vars("seconds").load() for s in (one, other))
+    xr.testing.assert_equal(one, other)
+
+
+def assert_finished_cells_agree(store, reference):
+    """What a stopped run shows as finished is what an undisturbed run has."""
+    part = sweep.open_cube(store).load()
+    whole = sweep.open_cube(reference).sel({d: part[d] for d in part.status.dims}).load()
+    final = part.status.isin([1, 2]).values
+    for name in ("status", "R", "q", "epsilon", "epsilon_sem", "gamma"):
+        np.testing.assert_array_equal(part[name].values[final], whole[name].values[final])
