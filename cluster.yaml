@@ -30,7 +30,7 @@ profiles:
 
   pbs:
     kind: pbs
-    adapt: {minimum: 0, maximum: 64}
+    adapt: {minimum: 16, maximum: 64}
     tls: true
     options: {cores: 16, processes: 16, memory: 16GB, walltime: "04:00:00"}
 

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from tests.support import STARTED
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -21,6 +23,10 @@ os.environ.update(
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    yield
+    while STARTED:
+        (process := STARTED.pop()).kill()
+        process.wait()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -38,11 +44,10 @@ def client():
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        client = Client(cluster, set_as_default=False)  # entering it would make it the default
         yield client
+        client.close()
 
 
 @pytest.fixture

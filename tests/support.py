@@ -14,6 +14,7 @@ import sweep
 
 ROOT = Path(__file__).parents[1]
 SWEEP = [sys.executable, "-m", "sweep"]
+STARTED = []  # ended after each test, should it fail
 SMALL = {
     "name": "small",
     "n_spins": 16,
@@ -39,7 +40,9 @@ def start(*words, **options):
     """The command in the background, in a session of its own, with stderr in the file `log`."""
     with Path(options.pop("log", "log")).open("w") as log:
         words = [*SWEEP, *map(str, words)]
-        return subprocess.Popen(words, stdout=log, stderr=log, start_new_session=True, **options)
+        process = subprocess.Popen(words, stdout=log, stderr=log, start_new_session=True, **options)
+    STARTED.append(process)
+    return process
 
 
 def wait_for(condition, seconds=90):

@@ -65,7 +65,7 @@ def paired_difference(
             raise InputError(unknown("method", name, methods))
     if quantity not in quantities(cube):
         raise InputError(unknown("quantity", quantity, quantities(cube)))
-    a, b = (cube[["status", quantity]].sel(method=name, drop=True) for name in (first, second))
+    a, b = (cube[["status", quantity]].sel({"method": name}, drop=True) for name in (first, second))
     both = (a.status == Status.DONE) & (b.status == Status.DONE)
     unsolved = (a.status == Status.NO_SOLUTION) | (b.status == Status.NO_SOLUTION)
     mean, error = _over_seeds(a[quantity] - b[quantity], both)

@@ -27,8 +27,9 @@ def open_cube(store: StoreLike | Sequence[StoreLike]) -> xr.Dataset:
     for first, second in itertools.combinations(map(layout_of, cubes), 2):
         if unlike := [d for d in first.differences(second) if not d.startswith("n_spins")]:
             raise InputError(f"these cubes differ in more than size: {'; '.join(unlike)}")
+    extras = ("row", "column", "sample", "spin")  # labelled, so that unlike lengths are padded
     joined = xr.concat(
-        cubes,
+        [c.assign_coords({d: np.arange(c.sizes[d]) for d in extras if d in c.dims}) for c in cubes],
         "n_spins",
         data_vars="all",
         coords="different",

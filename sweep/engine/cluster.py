@@ -21,7 +21,7 @@ from dask.utils import format_bytes
 
 from sweep.engine import machine, managers
 from sweep.engine.background import in_background
-from sweep.engine.jobs import JobKeeper
+from sweep.engine.jobs import JobKeeper, whole_jobs
 from sweep.engine.progress import clock, log
 from sweep.errors import InputError, SweepError, TryAgain, describe, redacted
 from sweep.workflow.profiles import BATCH_SYSTEMS, Profile
@@ -57,7 +57,8 @@ def _script_not_rerun() -> Iterator[None]:
 @contextlib.contextmanager
 def _dask_silenced() -> Iterator[None]:
     """Lost workers and closed connections are reported by the run, in its own words."""
-    loggers = [logging.getLogger(n) for n in ("distributed", "tornado.application", "asyncio")]
+    names = [name for name in logging.root.manager.loggerDict if name.startswith("distributed")]
+    loggers = [logging.getLogger(name) for name in (*names, "tornado.application", "asyncio")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
@@ -155,18 +156,26 @@ class Cluster:
             if profile.kind == "scheduler":
                 return manager
             opened.append(client := _Client(manager, set_as_default=False))
-        fixed = None if profile.adapt else profile.workers or options.get("n_workers") or 1
-        if profile.adapt and not self.local:
-            # Tasks come in a bounded window, which Dask's default would take for a lack of work.
-            eager = (
-                {} if profile.kind in ("kubernetes", "gateway") else {"target_duration": "100ms"}
-            )
-            manager.adapt(minimum=profile.adapt.minimum, maximum=profile.adapt.maximum, **eager)
-        elif profile.kind in BATCH_SYSTEMS or (profile.workers and not self.local):
-            manager.scale(fixed)
-        if profile.kind in BATCH_SYSTEMS:
-            self._keeper = JobKeeper(manager, profile.kind, fixed)
+        if not self.local:
+            self._scale(manager, options)
         return client
+
+    def _scale(self, manager: Any, options: dict[str, Any]) -> None:
+        profile, batch = self.profile, self.profile.kind in BATCH_SYSTEMS
+        fixed = None if profile.adapt else profile.workers or options.get("n_workers") or 1
+        if profile.adapt:
+            # Tasks come in a bounded window, which Dask's default would take for a lack of work.
+            more: dict[str, Any] = {"target_duration": "100ms"}
+            more = {} if profile.kind in ("kubernetes", "gateway") else more
+            more |= {"Adaptive": whole_jobs(options["processes"])} if batch else {}
+            # At least one: no task is sent before a worker has been checked.
+            manager.adapt(
+                minimum=max(profile.adapt.minimum, 1), maximum=profile.adapt.maximum, **more
+            )
+        elif batch or profile.workers or profile.kind == "gateway":
+            manager.scale(fixed)
+        if batch:
+            self._keeper = JobKeeper(manager, profile.kind, fixed)
 
     def _release(self, opening: concurrent.futures.Future[Any], opened: list[Any]) -> None:
         if self.profile.kind != "scheduler":  # what is still starting must be stopped too

@@ -1,21 +1,34 @@
-"""Replaces batch jobs that have ended.
+"""Keeps a batch system's jobs coming.
 
 dask-jobqueue goes on counting a job as running after its wall time or a cancellation, and
-so never submits another (its issues 122, 611 and 691).
+so never submits another (its issues 122, 611 and 691). It also hides a refused submission.
 """
 
+import math
 import subprocess
 import time
 from collections.abc import Collection
 from typing import Any
 
+from distributed import Adaptive
+
 from sweep.engine.progress import log
-from sweep.errors import SweepError
+from sweep.errors import SweepError, redacted
 
 # Long enough for a nanny to restart a worker that has crashed within a live job.
 ABSENT_SECONDS = 20.0
 QUERY_SECONDS = 10.0
 MAX_STILLBORN_ROUNDS = 3
+
+
+def whole_jobs(processes: int) -> Any:
+    """Adaptive scaling that rounds up to whole jobs, as it would else cancel those that wait."""
+
+    class WholeJobs(Adaptive):
+        async def safe_target(self) -> int:
+            return processes * math.ceil(await super().safe_target() / processes)
+
+    return WholeJobs
 
 
 class JobKeeper:
@@ -24,18 +37,20 @@ class JobKeeper:
     def __init__(self, cluster: Any, kind: str, workers: int | None) -> None:
         self._cluster, self._slurm, self._workers = cluster, kind == "slurm", workers
         self._last_seen: dict[str, float] = {}
-        self._next_query, self._stillborn = 0.0, 0
+        self._next_query, self._stillborn, self._accepted = 0.0, 0, False
 
     def tend(self, worker_names: Collection[str]) -> None:
         now, jobs = time.monotonic(), dict(self._cluster.workers)
+        self._accepted |= any(job.job_id for job in jobs.values())
         # A job of several processes names them JOB-0, JOB-1, ...
         present = {*worker_names, *(name.rpartition("-")[0] for name in worker_names)}
         self._last_seen |= dict.fromkeys(present & jobs.keys(), now)
         absent = {name: job for name, job in jobs.items() if name not in present}
         ended = {name for name in absent if now - self._last_seen.get(name, now) > ABSENT_SECONDS}
-        if self._slurm and absent and now >= self._next_query:
+        if absent and now >= self._next_query:
             self._next_query = now + QUERY_SECONDS
-            ended |= _left_the_queue(absent)
+            ended |= _left_the_queue(absent) if self._slurm else set()
+            self._submit_again([job for job in absent.values() if not job.job_id])
         if worker_names:
             self._stillborn = 0
         elif ended - self._last_seen.keys():
@@ -46,10 +61,22 @@ class JobKeeper:
                     "log_directory), and the job script that --dry-run shows"
                 )
         if ended:
-            log.info("%d job(s) ended; submitting others", len(ended))
+            log.info("%d job(s) ended, and will be replaced as needed", len(ended))
             self._cluster.sync(self._drop, ended)
-        if self._workers and (ended or len(jobs) < len(self._cluster.worker_spec)):
-            self._cluster.scale(self._workers)
+            if self._workers:
+                self._cluster.scale(self._workers)
+
+    def _submit_again(self, refused: list[Any]) -> None:
+        """A refusal is final only if no job was ever accepted; else it may be a passing quota."""
+        try:
+            for job in refused:
+                self._cluster.sync(job.start)
+        except (RuntimeError, ValueError, OSError) as error:
+            reason = " ".join(redacted(str(error)).rpartition("stderr:")[2].split())[:300]
+            if not self._accepted:
+                raise SweepError(f"the job was refused ({reason}); correct the profile") from None
+            log.info("a job was refused (%s), and will be submitted again", reason)
+            self._next_query += 10 * QUERY_SECONDS
 
     async def _drop(self, names: set[str]) -> None:
         for name in names:
@@ -60,7 +87,7 @@ class JobKeeper:
 
 def _left_the_queue(jobs: dict[str, Any]) -> set[str]:
     try:
-        command = ["squeue", "--me", "--noheader", "--format=%A"]
+        command = ["squeue", "--me", "--all", "--noheader", "--format=%A"]
         listed = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
     except (OSError, subprocess.SubprocessError):
         return set()

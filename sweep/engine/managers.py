@@ -106,6 +106,7 @@ def arguments(profile: Profile) -> dict[str, Any]:
         scheduler = {"dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
         options["scheduler_options"] = scheduler | (_configured(profile, "scheduler_options") or {})
         options["worker_extra_args"] = extra
+        options["processes"] = _configured(profile, "processes") or _configured(profile, "cores")
         if options.get("security") is True and not _configured(profile, "shared_temp_directory"):
             options["shared_temp_directory"] = os.getcwd()
         options.setdefault("silence_logs", logging.CRITICAL)

@@ -54,6 +54,7 @@ def solve(
     curvatures = np.empty((count, kernels.HISTORY))
     scalars[:, kernels.SCALE] = 1.0
     may_diverge = always_falls(objective)
+    most = min(MAX_ITERATIONS, 20 + 2 * width)  # Newton's method is cheap for few spins
     least_shrink = 0.1 if radius and design.gram_inverse is None else 0.0
 
     def advance(active: Array, gradient: Floats, matrix: Floats) -> None:
@@ -84,7 +85,7 @@ def solve(
     dtype: Any
     for dtype in (np.float32, np.float64):
         rough, matrix = dtype is np.float32, preconditioner.astype(dtype, copy=False)
-        limit = min(SINGLE_PRECISION_ITERATIONS, MAX_ITERATIONS) if rough else MAX_ITERATIONS
+        limit = min(SINGLE_PRECISION_ITERATIONS, most - 1) if rough else most
         active = np.flatnonzero(rows.state == RowState.OPEN)
         while len(active := active[rows.iterations[active] < limit]):
             found = gradients(design, objective, rows.spins[active], rows.x[active], dtype)

@@ -1,6 +1,7 @@
 """Newton's method for one row: the last word on rows that the batched solvers leave open."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize
@@ -71,29 +72,33 @@ class _Row:
             rise = self.fields(step)
             if may_diverge and (_separates(k) or _separates(rise)):
                 return RowState.NO_SOLUTION
+            if may_diverge and not exact and self._separable:
+                return RowState.NO_SOLUTION
             size = np.abs(self.x).max() + 1e-6
             if np.abs(step).max() <= 1e-8 * size and np.abs(rise).max() < 1e-3:
                 if not exact:
                     break
                 self.x = self.x + step
                 return RowState.SOLVED
-            before, length = self.value(self.x, k, ridge), 1.0
-            bar = before + 1e-13 * abs(before)
-            while not self.value(self.x + length * step, k + length * rise, ridge) <= bar:
-                if (length := length / 2) < 1e-20:
-                    return self._undecided(may_diverge)
+            before = self.value(self.x, k, ridge)
+            for length in 0.5 ** np.arange(70):
+                after = self.value(self.x + length * step, k + length * rise, ridge)
+                if after <= before + 1e-13 * abs(before):
+                    break
+            else:
+                break
             self.x, k = self.x + length * step, k + length * rise
-        return self._undecided(may_diverge)
+        return RowState.NO_SOLUTION if may_diverge and self._separable else RowState.FAILED
 
-    def _undecided(self, may_diverge: bool) -> RowState:
-        if may_diverge and self.design.matrix.size <= MAX_PROGRAMME_ENTRIES:
-            signed = self.design.matrix * self.design.transposed[self.spin][:, None]
-            signed = np.delete(signed, self.spin, axis=1).astype(float)
-            zeros = np.zeros(len(signed))
-            best = optimize.linprog(-signed.sum(axis=0), -signed, zeros, bounds=(-1, 1))
-            if best.status == 0 and best.fun is not None and best.fun < -1e-6:
-                return RowState.NO_SOLUTION
-        return RowState.FAILED
+    @cached_property
+    def _separable(self) -> bool:
+        """By a linear programme, for rows whose Hessian has become singular."""
+        if self.design.matrix.size > MAX_PROGRAMME_ENTRIES:
+            return False
+        signed = self.design.matrix * self.design.transposed[self.spin][:, None]
+        signed = np.delete(signed, self.spin, axis=1).astype(float)
+        best = optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), bounds=(-1, 1))
+        return best.status == 0 and best.fun is not None and best.fun < -1e-6
 
     def match(self, radius: float) -> tuple[RowState, float]:
         """Find the ridge at which |K_i| = radius, or 0 if the row is shorter without one."""

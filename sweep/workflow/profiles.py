@@ -26,7 +26,7 @@ _LISTENING = ("host", "ip", "interface", "worker_dashboard_address", "scheduler_
 
 
 class Adapt(Keys):
-    minimum: Whole = 0
+    minimum: Whole = 1
     maximum: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)]
 
 

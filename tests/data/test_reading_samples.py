@@ -1,0 +1,170 @@
+import gzip
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sweep
+from sweep.data import files
+from sweep.data.matrix import read_matrix
+
+SPINS = np.random.default_rng(0).choice([-1, 1], (12, 4))
+NAMES = ["Zoë", "b c", "y", "n"]
+CODINGS = [
+    ("-1", "1"),
+    ("-1", "+1"),
+    ("0", "1"),
+    ("1", "2"),
+    ("False", "TRUE"),
+    ("no", "Yes"),
+    ("-1.0", "1.0"),
+    ("0.000e+00", "1.000e+00"),
+    ("\u22121", "1"),
+]
+FRAME = pd.DataFrame(SPINS, columns=NAMES)
+
+
+def read(text, **options):
+    Path("d.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return sweep.read_samples("d.csv", **options)
+
+
+@given(
+    coding=st.sampled_from(CODINGS),
+    delimiter=st.sampled_from([",", ";", "\t", " ", ", ", "|"]),
+    label=st.sampled_from([None, "{}", "s{}", "2024-01-{:02}"]),
+    header=st.booleans(),
+    top=st.sampled_from(["", "Votes of the spring session\n\n", "# made by hand, in 2024\n"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
+    flipped=st.booleans(),
+)
+def test_a_table_reads_the_same_however_it_was_saved(
+    coding, delimiter, label, header, top, newline, encoding, flipped
+):
+    names = ["Zoë", "bc", "x", "z"]
+    rows = [names] * header + [[coding[int(s > 0)] for s in row] for row in SPINS]
+    if label:
+        rows = [["id" if header and not i else label.format(i), *row] for i, row in enumerate(rows)]
+    rows = zip(*rows, strict=True) if flipped else rows
+    text = top + "".join(delimiter.join(row) + "\n" for row in rows)
+    found = read(text.replace("\n", newline).encode(encoding), spins_in_rows=flipped)
+    np.testing.assert_array_equal(found.spins, SPINS)
+    assert found.names == (names if header else [0, 1, 2, 3])
+
+
+def numpy_text(**options):
+    np.savetxt(buffer := io.StringIO(), SPINS, **options)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        (FRAME.to_csv(), NAMES),
+        (FRAME.to_csv(index=False).encode("cp1252"), NAMES),
+        (FRAME.to_csv(index_label=False, quoting=1), NAMES),
+        (FRAME.astype(float).to_csv(sep=";", decimal=",", index=False), NAMES),
+        (FRAME.astype(float).to_csv(sep=" ", decimal=",", index=False), NAMES),
+        ("sep=;\nTitle;;;\n;;;\n" + FRAME.to_csv(sep=";", index=False) + ";;;\n", NAMES),
+        (FRAME.to_csv(index=False).replace("1\n", "1,\n"), NAMES),
+        (gzip.compress(FRAME.to_csv().encode()), NAMES),
+        (pd.DataFrame(SPINS).to_csv(), list("0123")),
+        (pd.DataFrame(SPINS).to_csv(index=False), list("0123")),
+        (pd.DataFrame(SPINS, columns=[1, 2, 17, 40]).to_csv(index=False), ["1", "2", "17", "40"]),
+        (numpy_text(), [0, 1, 2, 3]),
+        (numpy_text(delimiter=",", header="a,b,c,d"), list("abcd")),
+    ],
+    ids=range(13),
+)
+def test_files_as_other_programs_write_them(text, names):
+    found = read(text)
+    np.testing.assert_array_equal(found.spins, SPINS)
+    assert found.names == names
+
+
+def test_binary_formats_arrays_and_frames():
+    np.save("a.npy", SPINS.astype(">f4"))
+    np.savez_compressed("a.npz", s=SPINS > 0, note=np.arange(3))
+    scipy.io.savemat("a.mat", {"spikes": scipy.sparse.csc_array(SPINS > 0), "rate": 3.0})
+    with pd.ExcelWriter("a.xlsx") as book:
+        pd.DataFrame({"about": ["votes"]}).to_excel(book, sheet_name="notes")
+        (FRAME > 0).to_excel(book, sheet_name="votes", startrow=2, startcol=1)
+    objects = [SPINS.tolist(), (SPINS + 3) // 2, FRAME, FRAME.replace({1: "yes", -1: "no"})]
+    for source in ("a.npy", "a.npz", "a.mat", Path("a.xlsx"), *objects):
+        np.testing.assert_array_equal(sweep.read_samples(source).spins, SPINS)
+    assert sweep.read_samples("a.xlsx").names == NAMES
+    assert sweep.read_samples((SPINS + 3) // 2).mapping == "1 → -1, 2 → +1"
+    np.savez("two.npz", a=SPINS, b=-SPINS)
+    with pytest.raises(sweep.InputError, match="pick one with --variable"):
+        sweep.read_samples("two.npz")
+    np.testing.assert_array_equal(sweep.read_samples("two.npz", variable="b").spins, -SPINS)
+
+
+GOOD = "a,b,c\n1,0,1\n0,0,1\n\n1,1,0\n0,1,0\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (GOOD + "1,,0\n", "line 7, column 2 ('b'): a value is missing"),
+        (GOOD + "1,0,\n", "line 7, column 3 ('c'): a value is missing"),
+        (GOOD + "#N/A,0,1\n", "line 7, column 1 ('a'): a value is missing"),
+        (GOOD + "1,0,-1\n", "line 7, column 3 ('c'): '-1' is a third value"),
+        (GOOD + "1,0.5,1\n", "line 7, column 2 ('b'): '0.5' is a third value"),
+        (GOOD + "yes,0,1\n", "line 7, column 1 ('a'): 'yes' is a third value"),
+        (GOOD + "1,0\n", "line 7, column 3: the row has 2 entries"),
+        (GOOD + "1,0,1,1\n", "line 7, column 4: the row has 4 entries"),
+        (GOOD + "Total\n", "line 7, column 2"),
+        ("1,x,1\n" + GOOD[6:], "line 1, column 2: 'x' is a third value"),
+        ("1,1\n" + GOOD[6:], "line 1, column 3: the row has 2 entries"),
+        ("NA,NA,NA\n" + GOOD[6:], "line 1, column 1: a value is missing"),
+        ("30,1,1\n12,1,-1\n25,-1,1\n", "line 1, column 1: '30' is a third value"),
+        ("count,a,b\n3,1,1\n12,1,-1\n25,-1,1\n", "--counts 'count'"),
+        ("a,a,c\n" + GOOD[6:], "2 columns are named 'a'"),
+        ("", "it is empty"),
+        ("a,b,c\n", "no samples were found"),
+        ("1\n0\n1\n", "found 1 columns of spins"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0", "format is not known"),
+        (gzip.compress(GOOD.encode())[:-9], "cannot read d.csv"),
+    ],
+    ids=range(20),
+)
+def test_a_bad_table_is_refused_with_its_place(text, message):
+    with pytest.raises(sweep.InputError, match=re.escape(message)):
+        read(text)
+
+
+def test_incomplete_rows_are_dropped_only_on_request_and_counts_follow():
+    text = "k,a,b\n3,1,1\n4,NA,0\n0.5,0,1\n7,1,0\n"
+    found = read(text, counts="k", drop_incomplete=True)
+    assert (found.counts.tolist(), found.spins[:, 0].tolist()) == ([3, 0.5, 7], [1, -1, 1])
+    assert found.notes == ["dropped 1 incomplete rows of 4"]
+    with pytest.raises(sweep.InputError, match="thousands"):
+        read("1,200;1;0\n5;0;1\n7;1;1\n", counts=1)
+    with pytest.raises(sweep.InputError, match="row 2, column 1: a value is missing"):
+        sweep.read_samples([[1, 1], [np.nan, -1], [1, -1]])
+
+
+def test_limits_hold_after_decompression(monkeypatch):
+    monkeypatch.setattr(files, "MAX_BYTES", 10_000)
+    with pytest.raises(sweep.InputError, match="above the limit"):
+        read(gzip.compress(b"1,0\n" * 10_000))
+    monkeypatch.setattr(files, "MAX_ENTRIES", 10)
+    with pytest.raises(sweep.InputError, match="limit of 10 entries"):
+        read(GOOD)
+
+
+@pytest.mark.parametrize("labels", [None, list("abcde")])
+@pytest.mark.parametrize("options", [{}, {"index": False}, {"index": False, "header": False}])
+def test_a_matrix_reads_with_or_without_names(labels, options):
+    matrix = sweep.draw_couplings(5, 1, 0)
+    pd.DataFrame(matrix, labels, labels).to_csv("k.csv", **options)
+    np.testing.assert_allclose(read_matrix(Path("k.csv")), matrix)
