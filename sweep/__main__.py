@@ -1,6 +1,6 @@
 """`python -m sweep`."""
 
-from sweep.cli import main
+from sweep.cli import console
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(console())

@@ -1,6 +1,8 @@
 """The `sweep` command: its arguments, and its exit status. It imports only the standard library."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -141,3 +143,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
     return status
+
+
+def console() -> int:
+    """`main`, in a process of its own."""
+    # Importing the numerical stack makes many objects and no garbage; nor does exit need a sweep.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    return main()

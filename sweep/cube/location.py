@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 import re
 import uuid
@@ -20,6 +21,17 @@ StoreLike = str | os.PathLike[str]
 # A cached listing would hide another writer's lock, or a chunk that has just been written.
 _OPTIONS = {"use_listings_cache": False}
 _DRIVERS = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
+
+
+# fsspec makes a new client for each thread, and an S3 client takes a good part of a second.
+@functools.lru_cache(maxsize=32)
+def _filesystem(url: str) -> Any:
+    return fsspec.core.url_to_fs(url, **_OPTIONS)
+
+
+@functools.lru_cache(maxsize=32)
+def _remote_store(url: str, read_only: bool) -> Store:
+    return FsspecStore.from_url(url, dict(_OPTIONS), read_only=read_only)
 
 
 @dataclass(frozen=True)
@@ -61,12 +73,12 @@ class Location:
         return "://" in self.url
 
     def _resolve(self, key: str) -> tuple[Any, str]:
-        filesystem, root = fsspec.core.url_to_fs(self.url, **_OPTIONS)
+        filesystem, root = _filesystem(self.url)
         return filesystem, f"{root}/{key}".rstrip("/")
 
     def zarr_store(self, *, read_only: bool) -> Store:
         if self.remote:
-            return FsspecStore.from_url(self.url, dict(_OPTIONS), read_only=read_only)
+            return _remote_store(self.url, read_only)
         return LocalStore(self.url, read_only=read_only)
 
     def read(self, key: str) -> bytes | None:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from sweep.arrays import Array
-from sweep.cube import cells, lock, store
+from sweep.cube import cells, lock
 from sweep.cube.location import Location, StoreLike
 from sweep.cube.schema import Status
-from sweep.cube.store import Cube
+from sweep.cube.store import Cube, require
 from sweep.model.sampler import REMEDY, drift_limit
 
 MAX_LISTED_FAILURES = 1000
@@ -34,9 +34,9 @@ def equilibration_warning(cube: Cube) -> str | None:
     )
 
 
-def status(store_: StoreLike, /) -> dict[str, Any]:
+def status(store: StoreLike) -> dict[str, Any]:
     """What `sweep status --json` prints: counts by status, failures, warnings and history."""
-    cube = store.require(Location.of(store_))
+    cube = require(Location.of(store))
     flags = cells.read(cube, "status")
     with cube.location.errors("read"):
         writer = lock.holder(cube.location)

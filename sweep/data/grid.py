@@ -84,43 +84,42 @@ def _filled(cells: list[str]) -> int:
     return length
 
 
+def _is_data(cells: list[str]) -> bool:
+    """Samples or numbers, as opposed to a title or names. Labels may stand beside them."""
+    entries = [text for cell in cells[:50] if not tokens.is_missing(text := tokens.tidy(cell))]
+    words = {text.lower() for text in entries if text.lower() in tokens.WORDS}
+    readable = sum(t.lower() in words or np.isfinite(tokens.number(t)) for t in entries)
+    letters = bool(words) and all(len(word) == 1 for word in words)  # y and n may be names
+    return bool(2 * readable > len(entries) or (readable > 1 and not letters) or not entries)
+
+
+def _header(cells: list[str], body: list[list[str]], width: int) -> list[str] | None:
+    """The line above the data, if it names most of the columns."""
+    length = _filled(cells)
+    labelled = not all(tokens.could_be_spin(tokens.tidy(row[0])) for row in body)
+    if len(cells) == width - 1 > 1 and labelled and cells[0].strip():
+        return ["", *cells]  # R leaves the column of row names without a title
+    named = sum(bool(cell.strip()) for cell in cells) > max(width / 2, 1)
+    # Between spaces a title has entries too, so a header must fit, or else have gaps.
+    return cells if named and (length == width or len(cells) == len(body[0])) else None
+
+
 def rectangular(rows: Iterator[Row]) -> tuple[Iterator[Row], int]:
     """Rows of one length, and the number of title lines that were left out before them."""
     rows = (row for row in rows if _filled(row[1]))
     head = list(itertools.islice(rows, _HEAD))
-
-    def is_data(cells: list[str]) -> bool:
-        entries = [text for cell in cells[:50] if (text := tokens.tidy(cell))]
-        readable = [tokens.could_be_spin(t) or np.isfinite(tokens.number(t)) for t in entries]
-        return sum(readable) > 1 or all(readable)
-
-    first = next((index for index, (_, cells) in enumerate(head) if is_data(cells)), None)
+    first = next((index for index, (_, cells) in enumerate(head) if _is_data(cells)), None)
     if first is None:
         raise InputError(
             f"no samples were found{' in its first lines' if head else ': it is empty'}; give one "
             "sample on each line, with spins as ±1, 0/1, 1/2, true/false or yes/no"
         )
-    lengths = Counter(len(cells) for _, cells in head[first:])
-    usual = lengths.most_common(1)[0][0]
+    usual = Counter(len(cells) for _, cells in head[first:]).most_common(1)[0][0]
+    body = [cells for _, cells in head[first:] if len(cells) == usual]
     width = max(_filled(cells) for _, cells in head[first:] if len(cells) <= usual or not cells[-1])
-    if first:  # the line above the data is a header if it names most of the columns
-        line, cells = head[first - 1]
-        length = _filled(cells)
-        if (
-            length == width - 1
-            and width > 2
-            and not all(tokens.could_be_spin(tokens.tidy(c[0])) for _, c in head[first:])
-        ):
-            cells = ["", *cells]  # R leaves the column of row names without a title
-        elif length > width and length <= usual:
-            width = length
-        if (
-            sum(bool(cell.strip()) for cell in cells) > max(width / 2, 1)
-            and (len(cells) >= width or length > 2)
-            and length <= width + 1
-        ):
-            first -= 1
-            head[first] = line, cells
+    if first and (header := _header(head[first - 1][1], body, width)):
+        first, width = first - 1, max(width, _filled(header))
+        head[first] = head[first][0], header
 
     def checked() -> Iterator[Row]:
         for line, cells in itertools.chain(head[first:], rows):

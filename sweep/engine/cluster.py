@@ -33,6 +33,7 @@ _LOCAL = {
     # The dispatcher decides what to do about a death, so that it can tell who is to blame.
     "distributed.scheduler.allowed-failures": 0,
     "distributed.worker.profile.enabled": False,
+    "distributed.worker.preload": ["import gc; gc.set_threshold(50_000)"],  # for quicker imports
     "distributed.worker.memory.pause": False,
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
@@ -219,6 +220,18 @@ class Cluster:
         self.workers = {a: w for a, w in found.items() if w["status"] in ("running", "paused")}
         if self._keeper:
             self._keeper.tend([str(worker["name"]) for worker in found.values()])
+
+    def retired(self, worker: str) -> bool:
+        """Whether a worker that Dask reports as dead closed of its own accord.
+
+        One that retires before its wall time counts as dead if no other could take its results.
+        """
+        try:
+            events = self.wait(lambda: self.client.get_events(worker))
+        except (OSError, concurrent.futures.CancelledError):
+            return False
+        orderly = ("retired", "could-not-retire", "closing-worker")
+        return any(isinstance(e, dict) and e.get("action") in orderly for _, e in events)
 
     def check_memory(self, needed: int) -> None:
         limits = [worker["memory_limit"] or math.inf for worker in self.workers.values()]

@@ -1,7 +1,7 @@
 """Estimates of time, memory and disk. They shape the tasks, and never the results.
 
 Times are for one core with a float32 matrix product of NOMINAL_SPEED; the constants are
-fitted to benchmarks/estimates.py.
+fitted to the cases of benchmarks/sizes.py.
 """
 
 import math

@@ -76,7 +76,7 @@ class Dispatcher:
         self._running: dict[concurrent.futures.Future[Any], _Task] = {}
         self._again: deque[_Task] = deque()
         self._suspects: deque[_Task] = deque()
-        self._dead: set[str] = set()
+        self._gone: dict[str, bool] = {}  # whether each retired, as opposed to died
         self._order = itertools.count()
 
     def run(self, work: Iterable[Block | Piece]) -> None:
@@ -115,7 +115,7 @@ class Dispatcher:
                 break
             self._submit(task)
         if self._suspects and all(task.alone_on for task in self._running.values()):
-            taken = self._dead | {task.alone_on for task in self._running.values()}
+            taken = self._gone.keys() | {task.alone_on for task in self._running.values()}
             for worker in self._cluster.workers.keys() - taken:
                 if self._suspects:
                     self._suspects[0].alone_on = worker
@@ -156,9 +156,13 @@ class Dispatcher:
         self._progress.advance(len(work) if isinstance(work, Block) else 0, work.seconds)
 
     def _mourn(self, task: _Task, worker: str) -> None:
-        if worker not in self._dead:
-            log.info("a worker died; its work will be done again")
-        self._dead.add(worker)
+        if worker not in self._gone:
+            self._gone[worker] = self._cluster.retired(worker)
+            if not self._gone[worker]:
+                log.info("a worker died; its work will be done again")
+        if self._gone[worker]:
+            (self._suspects if task.alone_on else self._again).append(task)
+            return
         task.deaths += 1
         task.deaths_alone += task.alone_on == worker
         task.alone_on, work = None, task.work

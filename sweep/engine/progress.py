@@ -12,6 +12,7 @@ from rich.progress import Progress as Bar
 
 log = logging.getLogger("sweep")
 LINE_SECONDS = 10.0
+PRIOR_SECONDS = 5.0
 
 
 def clock(seconds: float) -> str:
@@ -51,7 +52,8 @@ def logging_to_stderr() -> Iterator[None]:
 class Progress:
     """The time left goes by estimated cost, not by cells, since costly cells come first."""
 
-    def __init__(self, cells: int, seconds: float) -> None:
+    def __init__(self, cells: int, seconds: float, slots: int) -> None:
+        self._slots = slots
         self._cells, self._seconds = cells, max(seconds, 1e-9)
         self._done, self._spent = 0, 0.0
         self._start = time.monotonic()
@@ -73,7 +75,9 @@ class Progress:
     def advance(self, cells: int, seconds: float) -> None:
         self._done, self._spent = self._done + cells, self._spent + seconds
         now = time.monotonic()
-        left = (now - self._start) * max(self._seconds / max(self._spent, 1e-9) - 1, 0)
+        # The first results bear the workers' start-up, so the pace starts from the nominal one.
+        pace = (now - self._start + PRIOR_SECONDS) / (self._spent + PRIOR_SECONDS * self._slots)
+        left = pace * max(self._seconds - self._spent, 0)
         text = f"{self._done:,}/{self._cells:,} cells, {clock(left)} left"
         if self._bar:
             self._bar.update(self._task, completed=self._spent, description=text)

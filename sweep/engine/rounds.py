@@ -47,7 +47,7 @@ class Rounds:
         parts: list[Iterable[Block | Piece]] = [pieces, schedule] if early else [schedule, pieces]
         saver = Saver(cluster, ticket, cube)
         try:
-            with Progress(schedule.cells, schedule.seconds + theory) as progress:
+            with Progress(schedule.cells, schedule.seconds + theory, cluster.slots) as progress:
                 Dispatcher(cluster, context, saver, progress, annotation).run(
                     itertools.chain(*parts)
                 )

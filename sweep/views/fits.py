@@ -23,7 +23,8 @@ def edges(fit: xr.Dataset) -> pd.DataFrame:
     if not np.array_equal(forward, backward, equal_nan=True):
         table = table.assign(source_row=forward, target_row=backward)
     table = table[(forward != 0) | (backward != 0)]
-    return table.iloc[np.argsort(-np.abs(table.coupling.to_numpy()), kind="stable")]
+    table = table.iloc[np.argsort(-np.abs(table.coupling.to_numpy()), kind="stable")]
+    return table
 
 
 def fields_path(path: Path) -> Path:

@@ -1,6 +1,8 @@
 """The keys of a workflow file, as pydantic models. They also give its JSON Schema."""
 
+import json
 import os
+import sys
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -36,7 +38,7 @@ def _or_list(schema: dict[str, Any]) -> dict[str, Any]:
     return {"anyOf": [schema, {"type": "array", "items": schema, "minItems": 1}]}
 
 
-Whole = Annotated[int, BeforeValidator(lambda value: checks.integer(value, "it", 0))]
+WHOLE = BeforeValidator(lambda value: checks.integer(value, "it", 0))
 Positive = Annotated[float, Field(gt=0), BeforeValidator(lambda value: checks.number(value, "it"))]
 Text = Annotated[str, Field(min_length=1), BeforeValidator(_plain)]
 
@@ -68,7 +70,7 @@ class Range(Keys):
 
     start: Positive
     stop: Positive
-    num: Annotated[Whole, Field(ge=1, le=MAX_AXIS)]
+    num: Annotated[int, Field(ge=1, le=MAX_AXIS), WHOLE]
     scale: Literal["linear", "log"] = "linear"
 
 
@@ -76,15 +78,15 @@ class SeedTarget(Keys):
     """Seeds are added at each point until the standard error of its mean ε is `target_sem`."""
 
     target_sem: Positive
-    max: Annotated[Whole, Field(ge=2, le=MAX_SEEDS)]
-    min: Annotated[Whole, Field(ge=2)] = 4
+    max: Annotated[int, Field(ge=2, le=MAX_SEEDS), WHOLE]
+    min: Annotated[int, Field(ge=2), WHOLE] = 4
 
 
 class Sampler(Keys):
     """The Monte Carlo chains; more than one replica turns on parallel tempering."""
 
-    sweeps: Annotated[Whole, Field(ge=1, le=MAX_SWEEPS)] = 100
-    replicas: Annotated[Whole, Field(ge=1, le=MAX_REPLICAS)] = 1
+    sweeps: Annotated[int, Field(ge=1, le=MAX_SWEEPS), WHOLE] = 100
+    replicas: Annotated[int, Field(ge=1, le=MAX_REPLICAS), WHOLE] = 1
 
 
 class EnsembleKeys(Keys):
@@ -119,3 +121,14 @@ class Workflow(Keys):
     ensemble: Annotated[Any, _shape(_Kind | EnsembleKeys)] = "gaussian"
     measures: Annotated[Any, _shape(Measures)] = {}
     keep: Annotated[Any, _shape(_Keep)] = []
+
+
+def json_schema() -> dict[str, Any]:
+    """For editors. `python -m sweep.workflow.keys > docs/workflow.schema.json` publishes it."""
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema"
+    } | Workflow.model_json_schema()
+
+
+if __name__ == "__main__":
+    sys.stdout.write(json.dumps(json_schema(), indent=1) + "\n")

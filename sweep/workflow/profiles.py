@@ -10,7 +10,7 @@ from sweep import checks
 from sweep.errors import InputError, unknown
 from sweep.workflow import document
 from sweep.workflow.document import Document
-from sweep.workflow.keys import Keys, Text, Whole
+from sweep.workflow.keys import WHOLE, Keys, Text
 
 DEFAULT_FILE = "cluster.yaml"
 MAX_WORKERS = 100_000
@@ -26,8 +26,8 @@ _LISTENING = ("host", "ip", "interface", "worker_dashboard_address", "scheduler_
 
 
 class Adapt(Keys):
-    minimum: Whole = 1
-    maximum: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)]
+    minimum: Annotated[int, WHOLE] = 1
+    maximum: Annotated[int, Field(ge=1, le=MAX_WORKERS), WHOLE]
 
 
 class Certificates(Keys):
@@ -40,7 +40,7 @@ class Profile(Keys):
     """`options` go to the cluster manager as they are."""
 
     kind: str = "local"
-    workers: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] | None = None
+    workers: Annotated[int, Field(ge=1, le=MAX_WORKERS), WHOLE] | None = None
     adapt: Any = None
     tls: Any = False
     address: Text | None = None

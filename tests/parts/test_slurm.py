@@ -3,6 +3,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -32,6 +33,7 @@ SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 ReturnToService=2
 KillWait=5
+ScronParameters=enable
 MailProg=/bin/true
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
@@ -149,3 +151,21 @@ def test_jobs_that_cannot_start_are_an_error_and_not_a_wait(options, message):
     assert message in done.stderr
     assert "Traceback" not in done.stderr
     assert queue() == []
+
+
+def test_scrontab_accepts_the_example_and_its_job_runs():
+    Path(".venv").symlink_to(Path(sys.executable).parents[1])
+    workflow("quickstart.yaml")
+    text = (support.ROOT / "workflows/schedules/scrontab").read_text()
+    Path("table").write_text(text := text.replace("/path/to/project", os.getcwd()))
+    subprocess.run(["scrontab", "table"], check=True)
+    try:
+        assert slurm("squeue", "--noheader", "--format=%j") == ["ising-sweep"]
+    finally:
+        subprocess.run(["scrontab", "-r"], check=True)
+    # The same job, without waiting for the night.
+    *directives, entry = text.replace("#SCRON", "#SBATCH").splitlines()
+    Path("job").write_text("\n".join(["#!/bin/sh", *directives, entry.split(maxsplit=5)[5]]))
+    subprocess.run(["sbatch", "job"], check=True)
+    wait_for(lambda: not queue())
+    assert finished("results/small.zarr") == 8

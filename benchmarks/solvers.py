@@ -1,0 +1,91 @@
+"""All rows on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 12 of the rows."""
+
+import functools
+import warnings
+
+import numpy as np
+
+import sweep
+from benchmarks import peers
+from benchmarks.measure import seconds, side_by_side
+from sweep.compute.threads import using_cores
+from sweep.inference.design import Design
+from sweep.inference.reconstruct import reconstruct
+from sweep.methods.method import as_method
+from tests import oracles
+
+PEER_ROWS = 12
+OBJECTIVES = list(oracles.LOSSES)
+
+
+@functools.cache
+def draw(n, alpha):
+    return sweep.sample(sweep.draw_couplings(n, 0.25, 0), round(alpha * n), seed=0)
+
+
+def ours(samples, **settings):
+    """From the samples on, with the Gram matrix and its factorisation."""
+    method = as_method(settings)
+    return lambda: reconstruct(Design(samples), method, 0.25)
+
+
+def race(samples, run, chosen, exact, candidates):
+    """Our time, and the name and time of the fastest accurate peer, scaled to all rows."""
+    n, found = samples.shape[1], run().couplings
+    worst = max(
+        peers.error(np.delete(found[i], i) * n**0.5, e) for i, e in zip(chosen, exact, strict=True)
+    )
+    assert worst < peers.ACCURACY
+    problems, runs = [peers.problem(samples, row) for row in chosen], {}
+    with warnings.catch_warnings(action="ignore"):
+        for name, solve in candidates.items():
+            if tolerance := peers.loosest_tolerance(solve, problems, exact):
+                runs[name] = lambda s=solve, t=tolerance: [s(problem, t) for problem in problems]
+        first = side_by_side(runs, 1)
+        close = {name: runs[name] for name in runs if first[name] < 1.5 * min(first.values())}
+        times = side_by_side({"ours": run} | close, 7)
+    mine, best = times.pop("ours"), min(times, key=times.get)
+    peer = times[best] * n / len(chosen)
+    return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×"
+
+
+def compare(objective, n, alpha, gamma):
+    samples = draw(n, alpha)
+    run = ours(samples, objective=objective, gamma=gamma)
+    solved = np.flatnonzero(run().state == 1)
+    chosen = solved[np.linspace(0, len(solved) - 1, PEER_ROWS).astype(int)]
+    exact = [
+        np.delete(oracles.minimise(samples, i, oracles.LOSSES[objective], gamma), i) for i in chosen
+    ]
+    candidates = {
+        name: lambda problem, tolerance, solve=solve: solve(objective, *problem, gamma, tolerance)
+        for name, solve in peers.solvers(objective, gamma).items()
+    }
+    unsolved = f" ({n - len(solved)} rows separable)" * (len(solved) < n)
+    return objective, n, f"{alpha}{unsolved}", gamma, *race(samples, run, chosen, exact, candidates)
+
+
+def matched(objective, n):
+    runs = {gamma: ours(draw(n, 5), objective=objective, gamma=gamma) for gamma in ("match", 2)}
+    times = side_by_side(runs, 7)
+    ratio = f"{times['match'] / times[2]:.2f} of its time"
+    return (
+        objective,
+        n,
+        5,
+        "match",
+        seconds(times["match"]),
+        "ours at γ = 2",
+        seconds(times[2]),
+        ratio,
+    )
+
+
+def rows():
+    yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio"
+    with using_cores(1):
+        for objective in OBJECTIVES:
+            yield from (compare(objective, n, 5, gamma) for n in (100, 400) for gamma in (0, 2))
+        yield from (compare(o, 100, alpha, 0) for o in OBJECTIVES for alpha in (2.6, 3))
+        yield from (compare(OBJECTIVES[0], 400, alpha, 0) for alpha in (2.6, 3))
+        yield from (matched(objective, n) for objective in OBJECTIVES for n in (100, 400))
