@@ -1,4 +1,4 @@
-"""Pseudolikelihood with `l1: auto` on one thread, to 1e-5 in J. The peer solves 12 of the rows."""
+"""Pseudolikelihood with `l1: auto` on one thread, to 1e-5 in J. The peer solves 8 of the rows."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def compare(n, m, ensemble):
 
 
 def rows():
-    yield "ensemble", "N", "M", "ours", "fastest peer", "its time", "ratio"
+    yield "ensemble", "N", "M", "ours", "fastest peer", "its time", "ratio", "products alone"
     regular = sweep.Ensemble("regular", 3, "binary")
     with using_cores(1):
         yield compare(100, 2000, regular)

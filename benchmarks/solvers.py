@@ -1,4 +1,4 @@
-"""All rows on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 12 of the rows."""
+"""All rows on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 8 of the rows."""
 
 import functools
 import warnings
@@ -14,7 +14,7 @@ from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from tests import oracles
 
-PEER_ROWS = 12
+PEER_ROWS = 8
 OBJECTIVES = list(oracles.LOSSES)
 
 
@@ -29,9 +29,20 @@ def ours(samples, **settings):
     return lambda: reconstruct(Design(samples), method, 0.25)
 
 
+def products(samples, iterations):
+    """The solver's matrix products and nothing else: two an iteration, the last in float64."""
+    n = samples.shape[1]
+    kinds = ["f4"] * (round(iterations) - 1) + ["f8"]
+    operands = {kind: (np.ones((n, n), kind), samples.astype(kind)) for kind in set(kinds)}
+    return lambda: all((rows @ s.T @ s).size for rows, s in map(operands.get, kinds))
+
+
 def race(samples, run, chosen, exact, candidates):
-    """Our time, and the name and time of the fastest accurate peer, scaled to all rows."""
-    n, found = samples.shape[1], run().couplings
+    """Our time, and the name and time of the fastest accurate peer, scaled to all rows.
+
+    The last ratio is the one that a solver with no other work than its products would have.
+    """
+    n, found, iterations = samples.shape[1], run().couplings, run().iterations.mean()
     worst = max(
         peers.error(np.delete(found[i], i) * n**0.5, e) for i, e in zip(chosen, exact, strict=True)
     )
@@ -43,10 +54,10 @@ def race(samples, run, chosen, exact, candidates):
                 runs[name] = lambda s=solve, t=tolerance: [s(problem, t) for problem in problems]
         first = side_by_side(runs, 1)
         close = {name: runs[name] for name in runs if first[name] < 1.5 * min(first.values())}
-        times = side_by_side({"ours": run} | close, 7)
-    mine, best = times.pop("ours"), min(times, key=times.get)
+        times = side_by_side({"ours": run, "floor": products(samples, iterations)} | close, 5)
+    mine, floor, best = times.pop("ours"), times.pop("floor"), min(times, key=times.get)
     peer = times[best] * n / len(chosen)
-    return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×"
+    return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×", f"{peer / floor:.0f}×"
 
 
 def compare(objective, n, alpha, gamma):
@@ -78,11 +89,12 @@ def matched(objective, n):
         "ours at γ = 2",
         seconds(times[2]),
         ratio,
+        "",
     )
 
 
 def rows():
-    yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio"
+    yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio", "products alone"
     with using_cores(1):
         for objective in OBJECTIVES:
             yield from (compare(objective, n, 5, gamma) for n in (100, 400) for gamma in (0, 2))

@@ -13,7 +13,7 @@ from sweep.inference.gradient import typical_curvature
 from sweep.methods.objectives import Objective
 
 # Part of the numerical scheme: rounding depends on which rows share a matrix product.
-ROW_BLOCK = 128
+ROW_BLOCK = 256
 
 
 def solve(

@@ -82,6 +82,7 @@ def solve(
         )
 
     advance(np.arange(count), at_origin(design, objective, rows.spins), preconditioner)
+    previous = np.zeros(count)
     dtype: Any
     for dtype in (np.float32, np.float64):
         rough, matrix = dtype is np.float32, preconditioner.astype(dtype, copy=False)
@@ -93,8 +94,10 @@ def solve(
             rows.iterations[active] += 1
             change, norm = scalars[active, kernels.CHANGE], scalars[active, kernels.NORM]
             enough = step_tolerance(norm, rows.iterations[active], design.n_spins)
-            if rough:  # one more step is to come, and single precision has its own floor
-                leaving = change <= np.maximum(2 * enough, 5e-6 * norm / math.sqrt(design.n_spins))
+            if rough:  # leave when the next step should do, or at the floor of single precision
+                rate, previous[active] = np.fmin(2 * change / previous[active], 0.5), change
+                floor = 5e-6 * norm / math.sqrt(design.n_spins)
+                leaving = (change * np.maximum(rate, 0.1) <= enough) | (change <= floor)
             else:
                 leaving = accepted = change <= enough
                 if may_diverge and (doubtful := accepted & (rows.ridge[active] == 0)).any():
