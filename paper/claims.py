@@ -34,7 +34,13 @@ def _single_system(offset: xr.Dataset, couplings: xr.Dataset) -> Iterator[Row]:
     true, found = (10 * cell[name].values[mask] for name in ("true_couplings", "couplings"))
     slope = true @ found / (true @ true)
     yield "Mean of J / J*, `optimal`", "0.667", f"{slope:.3f}"
-    yield "Deviation of J given J*", "0.373", f"{np.std(found - slope * true):.3f} (cavity: 0.417)"
+    predicted = cell.sel(theory="cavity")
+    deviation = (predicted.q_theory - predicted.R_theory**2 / 0.25) ** 0.5
+    yield (
+        "Deviation of J given J*",
+        "0.373",
+        f"{np.std(found - slope * true):.3f} (cavity: {deviation:.3f})",
+    )
 
 
 def _learning(cube: xr.Dataset) -> Iterator[Row]:
@@ -50,8 +56,9 @@ def _learning(cube: xr.Dataset) -> Iterator[Row]:
     yield (
         "Where pseudolikelihood and screening end",
         "q diverges at α = 1; solvers fail below 3",
-        f"α_c = {sweep.critical_alpha(0.25):.2f}; at α = 2, 3, 4, {', '.join(map(str, unsolved))} "
-        f"of {cube.seed.size} seeds have no solution",
+        f"α_c = {sweep.critical_alpha(0.25):.2f}; of {cube.seed.size} seeds, "
+        + ", ".join(f"{count} at α = {a}" for a, count in zip((2, 3, 4), unsolved, strict=True))
+        + " have no solution",
     )
     lead = method(mean, "pseudolikelihood_l2").epsilon / method(mean, "optimal_l2").epsilon - 1
     shown = ", ".join(f"{lead.sel(alpha=a):+.1%} at α = {a}" for a in (0.5, 2, 5, 10, 20))
@@ -87,9 +94,15 @@ def _estimates(cube: xr.Dataset) -> Iterator[Row]:
 
 
 def _theory(strong: xr.Dataset) -> Iterator[Row]:
-    k_hat = np.array([1.0])
-    exact, expansion = (value[0] for value in spin_averages(k_hat))
-    yield "Spin average at N = 20, k̂ = 1", f"expansion: {expansion:.3f}", f"exact: {exact:.3f}"
+    found = {
+        name: f"{value[0]:.3f}".replace("j", "i")
+        for name, value in spin_averages(np.ones(1)).items()
+    }
+    yield (
+        "Spin average at N = 20, k̂ = 1",
+        found["replica"],
+        f"{found['exact']} (cavity: {found['cavity']})",
+    )
     mean = sweep.summary(strong).sel(n_spins=300)
     point = method(mean, "optimal").sel(q_star=0.6)
     q, r = (float(point[f"{name}_theory"].sel(theory="replica")) for name in ("q", "R"))

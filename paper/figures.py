@@ -81,7 +81,7 @@ def learning_curves(cube: xr.Dataset) -> Picture:
                 )
         panel.set(xlabel=LABELS["alpha"], ylabel=LABELS["epsilon"], xlim=(0.22, 23))
         style.log_axis(panel, "x")
-    panels[0].set(title="without regulariser", xlim=(0.9, 23), ylim=(0.4, 8))
+    panels[0].set(title="without regulariser", xlim=(0.9, 23), ylim=(0.4, 12))
     panels[1].set(title="with regulariser, $q = q^*$")
     style.log_axis(panels[0], "y")
     mark(panels[0], critical := sweep.critical_alpha(0.25), rf"$\alpha_c$ = {critical:.2f}")
@@ -91,32 +91,40 @@ def learning_curves(cube: xr.Dataset) -> Picture:
     return figure
 
 
-def spin_averages(k_hat: Floats, seed: int = 0, n: int = 20) -> tuple[Array, Array]:
-    """ln⟨exp(i k̂ s_1 Σ_j K_j s_j)⟩ over all 2^N states, and its expansion i k̂ R − k̂² q/2."""
+def spin_averages(k_hat: Floats, seed: int = 0, n: int = 20) -> dict[str, Array]:
+    """ln⟨exp(i k̂ s_1 Σ_j K_j s_j)⟩ over all 2^N states, and i k̂ KᵀCK* − k̂² KᵀCK/2.
+
+    Supplement 1 has C = 1, and the addendum the correlations of the model without spin 1.
+    """
     true = sweep.draw_couplings(n, 0.25, seed)
-    row = true[0] + sweep.draw_couplings(n, 0.25, seed + 1000)[0]
-    bits = np.arange(2 ** (n - 1))[:, None] >> np.arange(n - 1) & 1
-    states = np.column_stack([np.ones(len(bits)), 2.0 * bits - 1])  # s_1 = 1, by symmetry
-    weights = np.exp(np.einsum("si,si->s", states @ true, states) / 2)
-    exact = [np.average(np.exp(1j * k * (states @ row)), weights=weights) for k in k_hat]
-    return np.log(exact), 1j * k_hat * (row @ true[0]) - k_hat**2 * (row @ row) / 2
+    row = true[0, 1:] + sweep.draw_couplings(n, 0.25, seed + 1000)[0, 1:]
+    # The other spins; s_1 = 1, by symmetry.
+    states = 2.0 * (np.arange(2 ** (n - 1))[:, None] >> np.arange(n - 1) & 1) - 1
+    cavity = np.exp(np.einsum("si,si->s", states @ true[1:, 1:], states) / 2)
+    weights, fields = cavity * np.exp(states @ true[0, 1:]), states @ row
+    found = {"exact": np.log([np.average(np.exp(1j * k * fields), weights=weights) for k in k_hat])}
+    spectra = {"replica": np.eye(n - 1), "cavity": np.cov(states.T, aweights=cavity, bias=True)}
+    for theory, c in spectra.items():
+        found[theory] = 1j * k_hat * (row @ c @ true[0, 1:]) - k_hat**2 * (row @ c @ row) / 2
+    return found
 
 
 def spin_average() -> Picture:
     figure, (panel,) = style.canvas(size=(5.2, 4.0))
-    k_hat = np.linspace(0, 2, 41)
-    exact, expansion = spin_averages(k_hat)
-    keys = []
-    for part, label, look in (
-        ("imag", "imaginary", ("#44AA99", "o")),
-        ("real", "real", ("#882255", "s")),
+    found, keys = spin_averages(k_hat := np.linspace(0, 2, 41)), []
+    for part, label, colour, marker in (
+        ("imag", "imaginary", "#44AA99", "o"),
+        ("real", "real", "#882255", "s"),
     ):
-        panel.plot(k_hat[::2], getattr(exact, part)[::2], look[1], color=look[0], ms=4.5)
-        panel.plot(k_hat, getattr(expansion, part), color=look[0], lw=1.2)
-        keys.append(style.key(f"{label} part, exact", look[0], marker=look[1], ls=""))
+        panel.plot(k_hat[::2], getattr(found["exact"], part)[::2], marker, color=colour, ms=4.5)
+        keys.append(style.key(f"{label} part, exact", colour, marker=marker, ls=""))
+        for theory in THEORIES:
+            theory_line(panel, k_hat, getattr(found[theory], part), theory, colour)
     panel.set(xlabel=r"conjugate field, $\hat{k}$", ylabel=r"$\ln\,\langle e^{i\hat{k}k}\rangle$")
     panel.set_title("$N$ = 20, $q^*$ = 0.25", fontsize=10)
-    legend(panel, [*keys, style.key("resummed expansion")], loc="lower left")
+    labels = {"replica": "resummed expansion", "cavity": "with cavity correlations"}
+    keys += [style.key(label, ls=style.THEORY_LINES[theory]) for theory, label in labels.items()]
+    legend(panel, keys, loc="lower left")
     return figure
 
 

@@ -117,7 +117,7 @@ def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
         for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
             cells = ["" if value is None else str(value) for value in values]
             if any(cells) and not _COMMENT.match(cells[0]):
-                yield line, cells + [""] * (64 + len(cells))  # a sheet has no ragged rows
+                yield line, cells
 
     def has_spins(sheet: Any) -> bool:
         head = (cells for _, cells in itertools.islice(rows(sheet), 50))
@@ -126,7 +126,10 @@ def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
     with warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
-    return rows(_choose(sheets, name, has_spins if len(sheets) > 1 else bool))
+    sheet = _choose(sheets, name, has_spins if len(sheets) > 1 else bool)
+    # A sheet leaves out the empty cells at the end of a row; that does not make it ragged.
+    width = max((len(cells) for _, cells in itertools.islice(rows(sheet), 200)), default=0)
+    return ((line, cells + [""] * (width - len(cells))) for line, cells in rows(sheet))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -19,7 +19,7 @@ MAX_KURTOSIS = 5.0
 MAX_ALPHA = 1e6
 
 
-def _objection(design: Design, q_star: float) -> str | None:
+def _objection(design: Design, q_star: float, measured: float) -> str | None:
     n = design.n_spins
     magnetisation = math.sqrt(max(float(np.mean(design.means**2)) - 1 / design.total, 0))
     if magnetisation > MAX_MAGNETISATION:
@@ -29,10 +29,9 @@ def _objection(design: Design, q_star: float) -> str | None:
         )
     if n < MIN_SPINS:
         return f"the theory is for many spins (at least {MIN_SPINS}), and there are {n}"
-    if q_star > MAX_Q_STAR:
-        return (
-            f"q* is about {q_star:.2f}; near or beyond 1 the model is glassy, and the theory fails"
-        )
+    # Few spins round the transition off over N^(−1/3), and the estimate stays that far below 1.
+    if q_star > MAX_Q_STAR or measured > min(MAX_Q_STAR, 1 - (3 / n) ** (1 / 3)):
+        return "q* is near or beyond 1, where the model is glassy and the theory fails"
     pairs = design.scatter[np.triu_indices(n, 1)] ** 2
     if (kurtosis := np.mean(pairs**2) / max(np.mean(pairs) ** 2, 1e-300)) > MAX_KURTOSIS:
         return (
@@ -51,7 +50,7 @@ def outlook(
     """
     method, measured = replace(method, symmetrize=False), point_estimate(design, "correlations")
     q = measured.value if q_star is None else q_star
-    reason = why_no_theory(method) or _objection(design, float(np.fmax(q, measured.value)))
+    reason = why_no_theory(method) or _objection(design, q, measured.value)
     if reason or math.isnan(q):
         return {"no_theory": reason or f"q* cannot be estimated: {measured.reason}"}
 

@@ -102,6 +102,9 @@ def test_binary_formats_arrays_and_frames():
         np.testing.assert_array_equal(sweep.read_samples(source).spins, SPINS)
     assert sweep.read_samples("a.xlsx").names == NAMES
     assert sweep.read_samples((SPINS + 3) // 2).mapping == "1 → -1, 2 → +1"
+    FRAME.assign(n=np.nan).to_excel("gap.xlsx", index=False)
+    with pytest.raises(sweep.InputError, match=r"line 2, column 4 \('n'\): a value is missing"):
+        sweep.read_samples("gap.xlsx")
     np.savez("two.npz", a=SPINS, b=-SPINS)
     with pytest.raises(sweep.InputError, match="pick one with --variable"):
         sweep.read_samples("two.npz")

@@ -92,7 +92,7 @@ def test_the_expected_error_and_the_samples_needed_come_true():
     ("options", "reason"),
     [
         ({"field": 0.9}, "magnetisations"),
-        ({"q_star": 1.6, "field": 0}, "glassy"),
+        ({"q_star": 1.0, "field": 0}, "glassy"),
         ({"n": 8, "field": 0}, "many spins"),
     ],
 )
