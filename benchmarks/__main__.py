@@ -6,7 +6,7 @@ import sys
 
 from sweep import provenance
 
-NAMES = ("compilation", "sampler", "solvers", "lasso", "sweeps", "cells", "sizes")
+NAMES = ("compilation", "sampler", "solvers", "lasso", "sweeps", "cells", "sizes", "overheads")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

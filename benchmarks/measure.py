@@ -52,7 +52,7 @@ class Watched:
 
 
 def watch(words, store=None, expect=0):
-    """Run a command. `first_result` is when a status chunk of `store` first changes."""
+    """Run a command. `first_result` is when a chunk of `store` first changes."""
 
     def stamps():
         return {

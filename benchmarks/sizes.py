@@ -17,11 +17,11 @@ CASES = {
     "one cell, N = 2000, α = 5": ONE | {"n_spins": 2000, "alpha": 5},
     "one cell, N = 100, α = 100": ONE | {"n_spins": 100, "alpha": 100},
     "one cell, N = 100, α = 1000": ONE | {"n_spins": 100, "alpha": 1000},
-    "126 cells, N = 100, α from 1 to 1000": ONE
+    "270 cells, N = 100, α from 1 to 1000": ONE
     | {
         "n_spins": 100,
         "alpha": [1, 3, 10, 30, 100, 1000],
-        "seeds": 7,
+        "seeds": 15,
         "methods": ["optimal", "pseudolikelihood", "interaction_screening_l2"],
     },
 }

@@ -66,9 +66,10 @@ def run(arguments: Namespace) -> int:
         if len(spec.alpha) * len(spec.q_star) * len(spec.methods) > terminal.MAX_ROWS:
             print(f"{store} has too many points to list; use sweep plot, report or export")
         else:
-            names = [method.name for method in spec.methods]
-            grid = {"alpha": list(spec.alpha), "q_star": list(spec.q_star), "method": names}
-            print(terminal.table(*terminal.agreement(points(sweep.open_cube(store.url).sel(grid)))))
+            table = points(sweep.open_cube(store.url), ["epsilon"])
+            mine = table.alpha.isin(spec.alpha) & table.q_star.isin(spec.q_star)
+            mine &= table.method.isin([method.name for method in spec.methods])
+            print(terminal.table(*terminal.agreement(table[mine])))
         if outcome.failed:
             _note(
                 f"error: {outcome.failed:,} cells failed; `sweep status {store}` says why, "

@@ -1,5 +1,7 @@
 """Means over seeds, which show the seeds that they leave out."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -13,6 +15,12 @@ def quantities(cube: xr.Dataset) -> list[str]:
     """The variables that can be averaged over seeds."""
     records = ("gamma", "delta_used", "q_star_used", "iterations", "seconds")
     return [*OVERLAPS, *layout_of(cube).measures, *records, "rows_without_solution"]
+
+
+def _known(cube: xr.Dataset, name: str) -> str:
+    if name not in quantities(cube):
+        raise InputError(unknown("quantity", name, quantities(cube)))
+    return name
 
 
 def _over_seeds(values: xr.DataArray, counted: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -30,21 +38,22 @@ def _with_seeds(cube: xr.Dataset) -> xr.Dataset:
     return cube if "seed" in cube.dims else cube.expand_dims("seed")
 
 
-def summary(cube: xr.Dataset) -> xr.Dataset:
+def summary(cube: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
     """Each quantity's mean over the done seeds, with `_sem`, and the counts of seeds by status.
 
     R, q and epsilon also have `_theory` and `_deviation` = simulated / predicted − 1. Where
-    `no_solution` is above zero, the mean is of the luckier seeds only.
+    `no_solution` is above zero, the mean is of the luckier seeds only. `names` picks quantities.
     """
     cube = _with_seeds(cube)
     done = cube.status == Status.DONE
     result = {"count": done.sum("seed")}
     for flag in (Status.NO_SOLUTION, Status.FAILED, Status.PENDING):
         result[flag.name.lower()] = (cube.status == flag).sum("seed")
-    for name in quantities(cube):
+    names = quantities(cube) if names is None else [_known(cube, name) for name in names]
+    for name in names:
         counted = done | (cube.status == Status.NO_SOLUTION) if name.startswith("rows") else done
         result[name], result[f"{name}_sem"] = _over_seeds(cube[name], counted)
-    for name in OVERLAPS:
+    for name in (name for name in OVERLAPS if name in names):
         theory = cube[f"{name}_theory"]
         theory = theory.isel(seed=0, drop=True) if "seed" in theory.dims else theory
         result[f"{name}_theory"], result[f"{name}_deviation"] = theory, result[name] / theory - 1
@@ -63,8 +72,7 @@ def paired_difference(
     for name in (first, second):
         if name not in (methods := cube.method.values.tolist()):
             raise InputError(unknown("method", name, methods))
-    if quantity not in quantities(cube):
-        raise InputError(unknown("quantity", quantity, quantities(cube)))
+    _known(cube, quantity)
     a, b = (cube[["status", quantity]].sel({"method": name}, drop=True) for name in (first, second))
     both = (a.status == Status.DONE) & (b.status == Status.DONE)
     unsolved = (a.status == Status.NO_SOLUTION) | (b.status == Status.NO_SOLUTION)

@@ -1,6 +1,6 @@
 """A cube, and its summary, as tidy tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,9 @@ def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
     return table[[*axes, *dataset.data_vars, *sorted(set(map(str, dataset.coords)) - {*axes})]]
 
 
-def points(cube: xr.Dataset) -> pd.DataFrame:
+def points(cube: xr.Dataset, names: Sequence[str] | None = None) -> pd.DataFrame:
     """The summary over seeds, one row for each (n_spins, alpha, q_star, method)."""
-    return _tidy(summary(cube))
+    return _tidy(summary(cube, names))
 
 
 def cells(cube: xr.Dataset) -> Iterator[pd.DataFrame]:

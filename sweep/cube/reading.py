@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import uuid
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,13 +51,16 @@ def _open(location: Location) -> xr.Dataset:
         consolidated = b'"consolidated_metadata": {' in (location.read(store.ROOT) or b"")
         with location.errors("read"):
             source = location.zarr_store(read_only=True)
-            dataset: xr.Dataset = xr.open_zarr(source, consolidated=consolidated, zarr_format=3)
+            dataset: xr.Dataset = xr.open_zarr(
+                source, chunks=None, consolidated=consolidated, zarr_format=3
+            )
             for name in ("status", *curves.NAMES):
-                dataset.variables[name].load(scheduler="synchronous")
+                dataset.variables[name].load()
             # A run may have moved the curves' axis between those reads.
             if np.array_equal(cube.arrays["alpha_curve"][...], dataset.alpha_curve, equal_nan=True):
                 break
-    coordinates = layout_of(dataset).coordinates()
+    layout = layout_of(dataset)
+    coordinates = layout.coordinates()
     for name in schema.CELL:
         if dataset[name].values.tolist() != coordinates[name].tolist():
             raise StoreError(f"the axis {name} is damaged; run `sweep verify {location} --repair`")
@@ -67,4 +71,11 @@ def _open(location: Location) -> xr.Dataset:
     if np.isnan(dataset.alpha_curve).any():  # not annotated yet
         dataset = dataset.isel(alpha_curve=slice(0))
     unsorted = [d for d in schema.CELL if not dataset.indexes[d].is_monotonic_increasing]
-    return (dataset.sortby(unsorted) if unsorted else dataset).drop_encoding()
+    # Sorting first leaves it to Zarr, where Dask would shuffle every chunk.
+    dataset = dataset.sortby(unsorted) if unsorted else dataset
+    for variable in layout.variables():
+        if "seed" in variable.dims and variable.name in dataset.data_vars.keys() - {"status"}:
+            chunks = dict(zip(variable.dims, layout.chunks_of(variable), strict=True))
+            token = uuid.uuid4().hex  # the store may change, so no two openings share tasks
+            dataset[variable.name] = dataset[variable.name].chunk(chunks, token=token)
+    return dataset.drop_encoding()

@@ -17,8 +17,8 @@ from sweep.methods.method import Method
 from sweep.workflow.spec import Experiment
 
 NOMINAL_SPEED = 100e9
-START_SECONDS = 3.0
-WORKER_BYTES = 260 * 2**20
+START_SECONDS = 6.0
+WORKER_BYTES = 300 * 2**20
 MAX_TASK_BYTES = 256 * 2**30
 
 
@@ -41,7 +41,7 @@ def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
 
 def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> float:
     n, m = experiment.n_spins, experiment.n_samples(alpha)
-    seconds = 1.5e-4 + 5e-8 * n**2 + 8e-11 * n**3 + 4e-12 * m * n**2 + 1e-9 * m * n
+    seconds = 3.5e-4 + 5e-8 * n**2 + 8e-11 * n**3 + 4e-12 * m * n**2 + 1e-9 * m * n
     seconds += (7e-4 + 1.5e-7 * n**2) * (method.gamma == "match") + 3e-3 * bool(
         method.estimate_q_star
     )

@@ -78,6 +78,7 @@ class Dispatcher:
         self._suspects: deque[_Task] = deque()
         self._gone: dict[str, bool] = {}  # whether each retired, as opposed to died
         self._order = itertools.count()
+        self._scheduler_retries = False
 
     def run(self, work: Iterable[Block | Piece]) -> None:
         """Return when all results are in the store."""
@@ -117,7 +118,8 @@ class Dispatcher:
         if self._suspects and all(task.alone_on for task in self._running.values()):
             taken = self._gone.keys() | {task.alone_on for task in self._running.values()}
             for worker in self._cluster.workers.keys() - taken:
-                if self._suspects:
+                # A scheduler that retries would move a deadly task in with another suspect.
+                if self._suspects and not (self._scheduler_retries and self._running):
                     self._suspects[0].alone_on = worker
                     self._submit(self._suspects.popleft())
 
@@ -136,6 +138,7 @@ class Dispatcher:
             raise TryAgain("the Dask scheduler was lost, or cancelled the tasks")
         error = future.exception()
         if isinstance(error, KilledWorker):
+            self._scheduler_retries = error.allowed_failures > 0
             self._mourn(task, str(error.last_worker.address))
         elif isinstance(error, SweepError):
             raise error
@@ -164,7 +167,7 @@ class Dispatcher:
             (self._suspects if task.alone_on else self._again).append(task)
             return
         task.deaths += 1
-        task.deaths_alone += task.alone_on == worker
+        task.deaths_alone += task.alone_on is not None
         task.alone_on, work = None, task.work
         if isinstance(work, Piece):
             if task.deaths >= MAX_THEORY_DEATHS:

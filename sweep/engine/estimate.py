@@ -9,7 +9,7 @@ from sweep.engine import annotate, cost, machine, plan
 from sweep.engine.blocks import Schedule
 from sweep.engine.progress import clock
 from sweep.engine.runner import Run
-from sweep.engine.sizing import THREADED_SPINS, local_shape
+from sweep.engine.sizing import local_shape, thread_gain
 
 
 def estimates(run: Run) -> list[dict[str, float]]:
@@ -28,10 +28,10 @@ def estimates(run: Run) -> list[dict[str, float]]:
         schedule = Schedule(now.layout, now.experiment, spec.methods, now.todo, slots)
         memory = cost.task_bytes(experiment, max(spec.alpha))
         if profile.kind == "local":
-            count = schedule.n_blocks + len(theory) * (schedule.longest < 5)
-            workers, threads = local_shape(profile, count, experiment.n_spins, memory)
+            shape = schedule.n_blocks, len(theory), schedule.longest, memory
+            workers, threads = local_shape(profile, *shape)
             slots = workers
-        gain = threads**0.85 if experiment.n_spins >= THREADED_SPINS else 1
+        gain = thread_gain(threads, schedule.longest)
         work = schedule.seconds + sum(theory)
         seconds = max(work / slots, schedule.longest) / gain
         if schedule.cells and any(m.estimate_q_star == "calibration" for m in spec.methods):

@@ -66,9 +66,9 @@ class Rounds:
         alphas = np.array(layout.alpha)[todo.any(axis=(1, 2, 3))]
         memory = cost.task_bytes(experiment, max(alphas, default=0))
         if cluster.local:
-            # Theory is short beside large cells, and should not cost them their threads.
-            count = schedule.n_blocks + pieces * (schedule.longest < 5)
-            wanted = local_shape(cluster.profile, count, layout.n_spins, memory)
+            wanted = local_shape(
+                cluster.profile, schedule.n_blocks, pieces, schedule.longest, memory
+            )
             self._shape = max(self._shape, wanted)  # later rounds are no reason to shrink
         cluster.start(self._shape)
         check_workers(cluster, self._ticket, provenance.build())

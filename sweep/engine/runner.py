@@ -18,7 +18,7 @@ from sweep.engine import cost, plan
 from sweep.engine.background import stopping_on_signals
 from sweep.engine.filling import Filling
 from sweep.engine.progress import logging_to_stderr
-from sweep.engine.sizing import local_shape
+from sweep.engine.sizing import check_memory
 from sweep.errors import InputError, SweepWarning, TryAgain
 from sweep.workflow import profiles
 from sweep.workflow.keys import MAX_SEEDS
@@ -69,7 +69,7 @@ class Run:
         self.places = plan.locate(spec, None if store is None else Location.of(store).name)
         if self.profile.kind == "local":
             for experiment in spec.experiments:
-                local_shape(self.profile, 1, 1, cost.task_bytes(experiment, max(spec.alpha)))
+                check_memory(cost.task_bytes(experiment, max(spec.alpha)))
         self.job_script: str | None = None
         if self.profile.options or self.profile.kind not in ("local", "client"):
             from sweep.engine import managers

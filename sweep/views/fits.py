@@ -17,14 +17,13 @@ def edges(fit: xr.Dataset) -> pd.DataFrame:
     matrix, names = fit.couplings.to_numpy(), fit.row.to_numpy()
     i, j = np.triu_indices(len(matrix), 1)
     forward, backward = matrix[i, j], matrix[j, i]
-    table: pd.DataFrame = pd.DataFrame(
+    table = pd.DataFrame(
         {"source": names[i], "target": names[j], "coupling": (forward + backward) / 2}
     )
     if not np.array_equal(forward, backward, equal_nan=True):
         table = table.assign(source_row=forward, target_row=backward)
-    table = table[(forward != 0) | (backward != 0)]
-    table = table.iloc[np.argsort(-np.abs(table.coupling.to_numpy()), kind="stable")]
-    return table
+    order = np.argsort(-np.abs(forward + backward), kind="stable")
+    return pd.DataFrame(table.iloc[order[((forward != 0) | (backward != 0))[order]]])
 
 
 def fields_path(path: Path) -> Path:

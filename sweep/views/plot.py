@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from sweep.analysis import tables
-from sweep.analysis.seeds import quantities
 from sweep.errors import InputError, unknown
 from sweep.theory.spectra import THEORIES
 from sweep.views import style
@@ -98,9 +97,7 @@ def plot(cube: xr.Dataset, x: str | None = None, y: str = "epsilon") -> Picture:
     `x` is alpha, q_star, n_spins, delta, gamma, l1 or method. Other axes that vary become
     panels. `y` is epsilon, R, q, a measure of the cube, or a diagnostic such as seconds.
     """
-    table = tables.points(cube)
-    if y not in quantities(cube):
-        raise InputError(unknown("y", y, quantities(cube)))
+    table = tables.points(cube, [y])
     if (x := x or _choose_x(table)) not in X_AXES:
         raise InputError(unknown("x", x, X_AXES))
     column, notes = SETTINGS.get(x, x), []

@@ -44,7 +44,7 @@ def _by_method(points: Any) -> tuple[list[str], list[list[object]]]:
 
 def report(cube: xr.Dataset, states: Sequence[Mapping[str, Any]], path: Path) -> None:
     """`states` has the status of each of the cube's stores."""
-    points, layout = tables.points(cube), layout_of(cube)
+    points, layout = tables.points(cube, ["epsilon"]), layout_of(cube)
     figures = {
         y: base64.b64encode(plot(cube, y=y)._repr_png_()).decode()
         for y in (*reversed(OVERLAPS), *layout.measures)

@@ -59,12 +59,12 @@ def test_few_large_cells_get_threads_and_many_get_processes(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 8)
     monkeypatch.setattr(machine, "memory", lambda: 10**10)
     local = profiles.load()
-    assert sizing.local_shape(local, 2, 1000, 10**8) == (2, 4)
-    assert sizing.local_shape(local, 500, 100, 10**8) == (8, 1)
-    assert sizing.local_shape(local, 500, 1000, 3 * 10**9) == (2, 4)
-    assert sizing.local_shape(profiles.load(workers=99), 500, 100, 10**8) == (8, 1)
+    assert sizing.local_shape(local, 2, 9, 60, 10**8) == (2, 4)
+    assert sizing.local_shape(local, 500, 9, 0.1, 10**8) == (8, 1)
+    assert sizing.local_shape(local, 500, 9, 60, 3 * 10**9) == (2, 4)
+    assert sizing.local_shape(profiles.load(workers=99), 500, 9, 0.1, 10**8) == (8, 1)
     with pytest.raises(sweep.InputError, match="this machine allows"):
-        sizing.local_shape(local, 1, 100, 10**11)
+        sweep.run(SMALL | {"n_spins": 20_000})
 
 
 def test_limits_of_a_batch_job_and_of_a_container_are_respected(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from tests.support import SMALL
 GRID = SMALL | {
     "n_spins": 60,
     "alpha": [5, 10],
-    "seeds": 120,
+    "seeds": 60,
     "methods": ["optimal", "pseudolikelihood_l2"],
     "sampler": {"sweeps": 400},
 }

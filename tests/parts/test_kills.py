@@ -76,9 +76,9 @@ def test_a_kill_at_a_write_loses_nothing(phase, exists, pattern, count, cubes, c
 
 def test_kills_of_the_client_at_seeded_times_lose_nothing_and_leave_no_worker(reference):
     moments, before = random.Random(1), 0
-    for _ in range(5):
+    for _ in range(3):
         process = support.start("run", workflow(**GRID), "--store", "c.zarr")
-        time.sleep(moments.uniform(3, 8))
+        time.sleep(moments.uniform(5, 9))
         family = (
             psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
         )

@@ -16,7 +16,8 @@ import sweep
 from sweep import provenance
 from sweep.cube.location import Location
 from sweep.cube.lock import Lease
-from tests import support
+from sweep.engine import dispatch
+from tests import objectives, support
 from tests.parts.support import GRID
 from tests.support import ROOT, SMALL, assert_same_cube, command, finished, wait_for, workflow
 
@@ -75,7 +76,7 @@ def test_a_killed_worker_costs_nothing_while_a_reader_and_a_rival_look_on(refere
 
 def test_max_time_stops_cleanly(client, reference):
     done = command(
-        "run", workflow(**GRID | {"seeds": 5000}), "--store", "c.zarr", "--max-time", "9s"
+        "run", workflow(**GRID | {"seeds": 5000}), "--store", "c.zarr", "--max-time", "10s"
     )
     assert done.returncode == 75
     assert "To resume" in done.stderr
@@ -169,3 +170,18 @@ def test_a_terminal_gets_a_bar_with_the_time_left():
     assert "━" in shown.decode()
     assert b"/120 cells, " in shown
     assert b" s left" in shown
+
+
+def test_a_deadly_cell_fails_alone_on_a_users_scheduler_that_retries(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    (flag := tmp_path / "fault").touch()
+    monkeypatch.setenv("SWEEP_TEST_FAULT", str(flag))
+    monkeypatch.setattr(dispatch, "DEATHS_ALONE", 1)  # each death takes seconds
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, scheduler_kwargs={"allowed_failures": 1}, **options) as cluster,
+        Client(cluster) as own,
+        pytest.warns(sweep.SweepWarning, match="1 cells failed"),
+    ):
+        sweep.run(SMALL | {"alpha": 8, "seeds": 1, "methods": [objectives.Kills]}, client=own)
