@@ -104,7 +104,8 @@ class _Table:
             raise InputError("there is a header but no samples; add one on each line")
 
     def _label(self, column: int) -> str:
-        return repr(str(self.names[column])) if self.names else str(self.grid.columns[column])
+        name = str(self.names[column]) if self.names else ""
+        return repr(name) if name else str(self.grid.columns[column])
 
     def _place(self, row: int, column: int) -> str:
         return self.grid.place(row, column) + f" ({self._label(column)})" * bool(self.names)

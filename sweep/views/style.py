@@ -26,7 +26,7 @@ PRESET_LOOKS = {
     "interaction_screening_l2": ("#56B4E9", "v"),
     "cavity_optimal": ("#332288", "h"),
 }
-_OTHER_COLOURS = ("#882255", "#44AA99", "#999933", "#6699CC", "#EE6677", "#777777")
+_OTHER_COLOURS = ("#882255", "#999933", "#777777", "#EE6677", "#6699CC", "#44AA99")
 _OTHER_MARKERS = ("o", "s", "^", "D", "v", "p", "<")
 THEORY_LINES: dict[str, Any] = {"cavity": "-", "replica": (0, (3, 2))}
 FORMATS = (".png", ".pdf", ".svg")
