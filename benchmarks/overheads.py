@@ -18,19 +18,25 @@ GRID = {"n_spins": 10, "alpha": 5, "q_star": 0.25, "methods": ["optimal"]}
 
 def client_seconds(tasks):
     """Processor time of this process, with blocks forced down to one cell."""
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(blocks, "LONGEST_SECONDS", 0):
+    tiny = mock.patch.multiple(blocks, LONGEST_SECONDS=0, TASKS_PER_SECOND=1e12)
+    with tempfile.TemporaryDirectory() as folder, tiny:
+        assert schedule(tasks)[1].n_blocks == tasks
         start = time.process_time()
         cube = sweep.run(GRID | {"seeds": tasks}, store=Path(folder, "cube.zarr"), workers=2)
         assert json.loads(cube.history)[0]["computed"] == tasks
         return time.process_time() - start
 
 
-def write_seconds():
-    spec = sweep.Spec.load(GRID | {"seeds": 8192})
+def schedule(seeds):
+    spec = sweep.Spec.load(GRID | {"seeds": seeds})
     now = plan.make(spec, spec.experiments[0], None)
-    schedule = blocks.Schedule(now.layout, now.experiment, spec.methods, now.todo, 1)
+    return now, blocks.Schedule(now.layout, now.experiment, spec.methods, now.todo, 2)
+
+
+def write_seconds():
+    now, work = schedule(8192)
     whole = cells.Cells.joined(
-        [simulate.simulate(now.experiment, b, lambda *_: None) for b in schedule]
+        [simulate.simulate(now.experiment, b, lambda *_: None) for b in work]
     )
     ((tile, whole),) = whole.by_tile(now.layout.chunks)
     with tempfile.TemporaryDirectory() as folder, Lease(Location.of(folder)) as lease:
@@ -46,7 +52,7 @@ def rows():
     client_seconds(10)
     yield (
         "client and scheduler, for each task",
-        seconds((client_seconds(3200) - client_seconds(200)) / 3000),
+        seconds((client_seconds(2200) - client_seconds(200)) / 2000),
     )
     duration, chunks = write_seconds()
     yield f"writing a tile of 8,192 cells ({chunks} chunks) to a local disk", seconds(duration)

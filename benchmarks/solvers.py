@@ -60,7 +60,7 @@ def race(samples, run, chosen, exact, candidates):
     return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×", f"{peer / floor:.0f}×"
 
 
-def compare(objective, n, alpha, gamma):
+def compare(objective, n, alpha, gamma, only=""):
     samples = draw(n, alpha)
     run = ours(samples, objective=objective, gamma=gamma)
     solved = np.flatnonzero(run().state == 1)
@@ -71,6 +71,7 @@ def compare(objective, n, alpha, gamma):
     candidates = {
         name: lambda problem, tolerance, solve=solve: solve(objective, *problem, gamma, tolerance)
         for name, solve in peers.solvers(objective, gamma).items()
+        if name.startswith(only)
     }
     unsolved = f" ({n - len(solved)} rows separable)" * (len(solved) < n)
     return objective, n, f"{alpha}{unsolved}", gamma, *race(samples, run, chosen, exact, candidates)
@@ -96,6 +97,7 @@ def matched(objective, n):
 def rows():
     yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio", "products alone"
     with using_cores(1):
+        yield compare(OBJECTIVES[0], 100, 5, 0, only="scikit-learn")
         for objective in OBJECTIVES:
             yield from (compare(objective, n, 5, gamma) for n in (100, 400) for gamma in (0, 2))
         yield from (compare(o, 100, alpha, 0) for o in OBJECTIVES for alpha in (2.6, 3))
