@@ -26,7 +26,13 @@ def side_by_side(functions, repeats=5):
 
 
 def seconds(value):
-    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+    return (
+        f"{value * 1e3:.3g} ms"
+        if value < 0.9995
+        else f"{value:.3g} s"
+        if value < 999.5
+        else f"{value:,.0f} s"
+    )
 
 
 def megabytes(value):
