@@ -116,7 +116,8 @@ class _Table:
             return names.index(key)
         if str(key).isdigit() and 1 <= int(key) <= width:
             return int(key) - 1
-        raise InputError(f"{unknown('column', key, names[:20])}, or a position from 1 to {width}")
+        problem = unknown("column", key, names[:20]) if names else f"there is no column {key!r}"
+        raise InputError(f"{problem}; a position from 1 to {width} will do")
 
     def _is_identifier(self, column: int) -> bool:
         """Numbers count only if they are named as labels, or rise: others may be counts."""

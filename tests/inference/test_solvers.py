@@ -68,6 +68,16 @@ def test_rows_without_solution_are_those_of_a_linear_programme(name, n, alpha, q
         assert_row(found, row, oracles.minimise(samples, row, oracles.LOSSES[name], 0))
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_small_steps_alone_never_pass_for_a_solution(name, monkeypatch):
+    """One combination of two spins is absent, so two rows drift off while no iterate separates."""
+    samples = draw(30, 20).copy()
+    samples[samples[:, 0] > 0, 1] = 1
+    monkeypatch.setattr(lbfgs, "TOLERANCE", 10.0)
+    found = solve(samples, name, fields=True)
+    assert found.state.tolist() == [RowState.NO_SOLUTION] * 2 + [RowState.SOLVED] * 28
+
+
 def test_the_threshold_of_separability_is_alpha_c():
     critical = sweep.critical_alpha(0.25)
     shares = [np.mean(solve(draw(150, f * critical), NAMES[0]).state == 2) for f in (0.8, 1, 1.25)]
@@ -144,6 +154,8 @@ def test_mean_field_is_minus_the_inverse_of_the_connected_correlations():
         found = solve(samples, {"objective": "mean_field", "gamma": gamma}, fields=True)
         np.testing.assert_allclose(found.couplings, expected, atol=1e-12)
         np.testing.assert_allclose(found.fields, np.arctanh(m) - expected @ m, atol=1e-12)
+        without_fields = solve(samples, {"objective": "mean_field", "gamma": gamma})
+        np.testing.assert_allclose(without_fields.couplings, expected, atol=1e-12)
     matched = solve(samples, {"objective": "mean_field", "gamma": "match"})
     np.testing.assert_allclose((matched.couplings**2).sum(axis=1), 0.25, rtol=1e-9)
 
