@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n 2 --dist loadfile
+PYTEST := $(BIN)/pytest --dist loadfile
 
 .PHONY: install demo test test-parts lint paper bench wheel-check
 
@@ -20,7 +20,7 @@ demo: install
 	$(BIN)/sweep plot results/quickstart.zarr
 
 test: install
-	$(PYTEST)
+	$(PYTEST) -n 2
 
 # Slurm, S3, TLS, kills, a browser and the notebooks. .ci/run lists the system packages.
 test-parts: $(VENV)/with-ci

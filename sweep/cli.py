@@ -1,7 +1,6 @@
 """The `sweep` command: its arguments, and its exit status. It imports only the standard library."""
 
 import argparse
-import atexit
 import gc
 import io
 import os
@@ -147,7 +146,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def console() -> int:
     """`main`, in a process of its own."""
-    # Importing the numerical stack makes many objects and no garbage; nor does exit need a sweep.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    gc.set_threshold(50_000)  # importing the numerical stack makes many objects, and no garbage
     return main()

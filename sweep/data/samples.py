@@ -94,7 +94,7 @@ class _Table:
             entries = first[self._mostly_spins(self.grid.codes[1:])]
             foreign = ~self.spin_like[entries] & ~self.missing[entries]
             numbered = len(entries) > 2 and (np.diff(self.numbers[entries]) == 1).all()
-            distinct = len(entries) > 3 and len(set(entries)) == len(entries)
+            distinct = foreign.sum() > 1 and len(set(entries)) == len(entries) > 3
             blank_corner = self.missing[first[0]] and not self._mostly_spins(self.grid.codes[1:])[0]
             header = 2 * foreign.sum() > len(entries) or numbered or distinct or blank_corner
         if names is None and header:

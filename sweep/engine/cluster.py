@@ -1,73 +1,24 @@
-"""The cluster of a run: started only when there is work, watched, and always released."""
+"""The cluster of a run, as the client sees it: its workers, and whether it can go on."""
 
 import concurrent.futures
 import contextlib
-import importlib.machinery
 import importlib.util
-import logging
 import math
-import os
-import signal
-import sys
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from multiprocessing import resource_tracker
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-import dask
-import distributed
 from dask.utils import format_bytes
 
-from sweep.engine import machine, managers
 from sweep.engine.background import in_background
-from sweep.engine.jobs import JobKeeper, whole_jobs
+from sweep.engine.jobs import JobKeeper
+from sweep.engine.launch import launch
 from sweep.engine.progress import clock, log
 from sweep.errors import InputError, SweepError, TryAgain, describe, redacted
-from sweep.workflow.profiles import BATCH_SYSTEMS, Profile
+from sweep.workflow.profiles import Profile
 
 T = TypeVar("T")
 POLL_SECONDS = 0.5
-_Client: Any = distributed.Client
-_LOCAL = {
-    # The dispatcher decides what to do about a death, so that it can tell who is to blame.
-    "distributed.scheduler.allowed-failures": 0,
-    "distributed.worker.profile.enabled": False,
-    "distributed.worker.preload": ["import gc; gc.set_threshold(50_000)"],  # for quicker imports
-    "distributed.worker.memory.pause": False,
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-}
-
-
-@contextlib.contextmanager
-def _script_not_rerun() -> Iterator[None]:
-    """Let a script without `if __name__ == "__main__"` start workers.
-
-    A spawned process runs its parent's main module again, unless that is named `__main__`.
-    """
-    main = sys.modules["__main__"]
-    before = getattr(main, "__spec__", None)
-    main.__spec__ = importlib.machinery.ModuleSpec("__main__", None)
-    try:
-        yield
-    finally:
-        main.__spec__ = before
-
-
-@contextlib.contextmanager
-def _dask_silenced() -> Iterator[None]:
-    """Lost workers and closed connections are reported by the run, in its own words."""
-    names = [name for name in logging.root.manager.loggerDict if name.startswith("distributed")]
-    loggers = [logging.getLogger(name) for name in (*names, "tornado.application", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
 class Cluster:
@@ -111,22 +62,15 @@ class Cluster:
             self.client, self.workers, self._survey = None, {}, None
         if self.client is None:
             self._shape, self.cores = shape, shape[1] if self.local else None
-            self._launch()
+            self._launch(shape[0])
         while not self.workers:
             self.watch()
             time.sleep(0.02)
 
-    def _launch(self) -> None:
-        self._stack.enter_context(_dask_silenced())
-        if self.local:
-            self._stack.enter_context(_script_not_rerun())
-            self._stack.enter_context(dask.config.set(_LOCAL))
-            resource_tracker.ensure_running()  # it unblocks SIGINT in the thread that starts it
-        opened: list[Any] = []
-        opening = in_background(lambda: self._open(opened))
-        self._stack.callback(self._release, opening, opened)
+    def _launch(self, workers: int) -> None:
+        opening = self._stack.enter_context(launch(self.profile, workers))
         try:
-            self.client = self.result(opening)
+            self.client, self._keeper = self.result(opening)
         except SweepError:
             raise
         except Exception as error:
@@ -140,54 +84,6 @@ class Cluster:
         link = self.client.dashboard_link
         if link and (not self.local or importlib.util.find_spec("bokeh")):
             log.info("dashboard: %s", redacted(link))
-
-    def _open(self, opened: list[Any]) -> Any:
-        profile, options = self.profile, managers.arguments(self.profile)
-        if self.local and self._shape:
-            workers, limit = self._shape[0], machine.memory() // self._shape[0]
-            options = {
-                "n_workers": workers,
-                "threads_per_worker": 1,
-                "memory_limit": limit,
-            } | options
-        if profile.scheduler_file and not os.path.exists(profile.scheduler_file):
-            raise FileNotFoundError(f"there is no scheduler file {profile.scheduler_file}")
-        with warnings.catch_warnings(action="ignore"):
-            opened.append(manager := managers.manager_class(profile)(**options))
-            if profile.kind == "scheduler":
-                return manager
-            opened.append(client := _Client(manager, set_as_default=False))
-        if not self.local:
-            self._scale(manager, options)
-        return client
-
-    def _scale(self, manager: Any, options: dict[str, Any]) -> None:
-        profile, batch = self.profile, self.profile.kind in BATCH_SYSTEMS
-        fixed = None if profile.adapt else profile.workers or options.get("n_workers") or 1
-        if profile.adapt:
-            # Tasks come in a bounded window, which Dask's default would take for a lack of work.
-            more: dict[str, Any] = {"target_duration": "100ms"}
-            more = {} if profile.kind in ("kubernetes", "gateway") else more
-            more |= {"Adaptive": whole_jobs(options["processes"])} if batch else {}
-            # At least one: no task is sent before a worker has been checked.
-            manager.adapt(
-                minimum=max(profile.adapt.minimum, 1), maximum=profile.adapt.maximum, **more
-            )
-        elif batch or profile.workers or profile.kind == "gateway":
-            manager.scale(fixed)
-        if batch:
-            self._keeper = JobKeeper(manager, profile.kind, fixed)
-
-    def _release(self, opening: concurrent.futures.Future[Any], opened: list[Any]) -> None:
-        if self.profile.kind != "scheduler":  # what is still starting must be stopped too
-            concurrent.futures.wait([opening], timeout=600)
-        if self.local and opened:
-            _stop_workers(opened[0])
-        for part in reversed(opened):
-            closing = in_background(part.close)
-            concurrent.futures.wait([closing], timeout=3 if isinstance(part, _Client) else 120)
-            if not isinstance(part, _Client) and (not closing.done() or closing.exception()):
-                log.warning("the cluster did not close cleanly; look for jobs that are left")
 
     def watch(self) -> None:
         """Never blocks. Keeps `workers` current, and raises if the run cannot go on."""
@@ -240,11 +136,3 @@ class Cluster:
                 f"a task needs about {format_bytes(needed)}, and the workers have "
                 f"{format_bytes(int(max(limits)))}; give them more, or lower n_spins or alpha"
             )
-
-
-def _stop_workers(cluster: Any) -> None:
-    """Local workers hold nothing of value, and would finish their cells before they closed."""
-    for nanny in list(cluster.workers.values()):
-        with contextlib.suppress(Exception):
-            nanny.status = distributed.Status.closing_gracefully  # so that it starts no other
-            os.kill(nanny.pid, signal.SIGTERM)

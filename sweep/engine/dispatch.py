@@ -91,6 +91,8 @@ class Dispatcher:
                 self._fill(fresh)
                 working = bool(self._running or self._again or self._suspects)
                 self._saver.tend(hurry=not working)
+                if not working and not self._cluster.workers:  # a job is not worth a last write
+                    self._saver.rescue()
                 if not working and not self._saver.busy:
                     self._fill(fresh)  # the window may have been held back by the saver
                     if not self._running:

@@ -117,7 +117,7 @@ class Saver:
         self.saved += 0 if key == _THEORY else sum(map(len, parts))
 
     def rescue(self) -> None:
-        """A run is stopping and its cluster may be gone, so the client writes what is left."""
+        """The run is ending and its workers may be gone, so the client writes what is left."""
         concurrent.futures.wait([write.future for write in self._writing.values()], timeout=5)
         self._collect()
         for key in self._waiting.keys() - self._writing.keys():

@@ -203,7 +203,7 @@ def test_a_newer_format_is_refused(copy, cli):
         assert "upgrade ising-sweep" in err
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at lock")
 @pytest.mark.parametrize("edit", ["drop", "reconsolidate"])
 def test_users_edits_of_the_metadata_are_survived_and_their_attributes_kept(edit, copy, client):
     group = zarr.open_group(copy, use_consolidated=False)

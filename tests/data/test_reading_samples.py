@@ -156,6 +156,11 @@ def test_incomplete_rows_are_dropped_only_on_request_and_counts_follow():
         sweep.read_samples([[1, 1], [np.nan, -1], [1, -1]])
 
 
+def test_a_first_row_of_mixed_codings_is_a_sample():
+    found = read("yes,no,1,0\nno,no,0,1\nyes,yes,1,1\n")
+    assert found.spins.tolist() == [[1, -1, 1, -1], [-1, -1, -1, 1], [1, 1, 1, 1]]
+
+
 def test_limits_hold_after_decompression(monkeypatch):
     monkeypatch.setattr(files, "MAX_BYTES", 10_000)
     with pytest.raises(sweep.InputError, match="above the limit"):

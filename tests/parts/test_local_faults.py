@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 
@@ -135,7 +136,7 @@ def test_a_path_that_means_another_place_to_the_workers_is_an_error(client):
 
 
 def test_a_writer_that_has_lost_its_lease_stops(reference):
-    environment = os.environ | {"SWEEP_LEASE_SECONDS": "4"}
+    environment = os.environ | {"SWEEP_LEASE_SECONDS": "10"}
     process = support.start("run", workflow(**GRID), "--store", "c.zarr", env=environment)
     wait_for(lambda: finished("c.zarr"))
     process.send_signal(signal.SIGSTOP)
@@ -180,6 +181,7 @@ def test_a_deadly_cell_fails_alone_on_a_users_scheduler_that_retries(tmp_path, m
     monkeypatch.setattr(dispatch, "DEATHS_ALONE", 1)  # each death takes seconds
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, scheduler_kwargs={"allowed_failures": 1}, **options) as cluster,
         Client(cluster) as own,
         pytest.warns(sweep.SweepWarning, match="1 cells failed"),

@@ -57,8 +57,8 @@ def test_run_extend_kill_resume_status_and_open(bucket, reference, cli):
         "complete",
     ]
     filesystem.rm(f"{store}/q/c/0/0/0/0")
-    assert cli("verify", store)[0] == 1
-    assert cli("verify", store, "--repair")[0] == 0
+    assert cli("verify", store, "--cells", 1)[0] == 1
+    assert cli("verify", store, "--repair", "--cells", 0)[0] == 0
     logs = first.stderr + Path("log").read_text() + last.stderr
     assert "warning" not in (first.stderr + last.stderr).lower()
     assert "Unclosed" not in logs
