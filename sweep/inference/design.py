@@ -65,10 +65,11 @@ class Design:
         self.fields = fields
         self.weights = np.ones(len(samples)) if weights is None else weights
         self.total = float(self.weights.sum())
-        self.matrix: Spins = np.pad(samples, ((0, 0), (0, int(fields))), constant_values=1)
         self.width = self.n_spins + fields
+        self.matrix: Spins = np.ones((len(samples), self.width), np.int8)
+        self.matrix[:, : self.n_spins] = samples
         self.penalised: Floats = (np.arange(self.width) < self.n_spins).astype(float)
-        self.transposed: Spins = np.ascontiguousarray(samples.T)
+        self.transposed: Spins = np.ascontiguousarray(samples.T, np.int8)
         self.gram: Floats = np.zeros((self.width, self.width))
         # Sums of a block of ±1 are exact in float32.
         for part, x in self.blocks(np.float32 if weights is None else np.float64):
@@ -84,6 +85,13 @@ class Design:
             yield part, self.matrix[part].astype(dtype)
 
     # These are computed before the threads start. Two threads could only compute them twice.
+
+    @cached_property
+    def codes(self) -> tuple[Array, Array]:
+        """Xᵀ and X, packed for the gradient's products. Padding gives Xᵀ its row of ones."""
+        from sweep.compute.sign_kernels import packed  # imports Numba, which planning does without
+
+        return packed(self.transposed, self.width), packed(self.matrix, len(self.matrix))
 
     @cached_property
     def means(self) -> Floats:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep.arrays import Array, Floats, Mask
-from sweep.inference.design import Design
-from sweep.inference.rows_kernels import apply_signs, apply_weighted_signs
+from sweep.inference.design import SAMPLE_BLOCK, Design
+from sweep.inference.gradient_kernels import add_gradients, local_fields
 from sweep.methods.objectives import Objective
 
 
@@ -22,23 +22,18 @@ def gradients(
     design: Design, objective: Objective, spins: Array, x: Floats, dtype: Any
 ) -> Gradients:
     """∇ Σ_μ w_μ ρ(k^μ) for the rows `spins`, at the points `x`."""
-    points = x.astype(dtype)
-    total: Any = 0
-    # A field counts as positive only if rounding cannot have made it so.
-    margin = (2 * design.width * np.finfo(dtype).eps * np.abs(points).sum(axis=1)).astype(dtype)
-    not_positive = np.zeros(len(spins), np.int64)
+    by_spin, by_sample = design.codes
+    total, separated = np.zeros_like(x), np.ones(len(spins), bool)
     largest = np.full(len(spins), -np.inf)
-    for part, samples in design.blocks(dtype):
-        k = points @ samples.T
-        apply_signs(k, design.transposed, spins, part.start, margin, not_positive)
+    for start in range(0, len(design.matrix), SAMPLE_BLOCK):
+        weights = design.weights[start : start + SAMPLE_BLOCK].astype(dtype)
+        k = np.empty((len(spins), len(weights)), dtype)
+        local_fields(k, x, by_spin, design.transposed, spins, start, separated)
         if dtype is np.float64:
             np.maximum(largest, k.max(axis=1), out=largest)
-        slope = objective.drho(k)
-        weights = design.weights[part].astype(dtype)
-        apply_weighted_signs(slope, design.transposed, spins, part.start, weights)
-        total += slope @ samples
+        add_gradients(total, objective.drho(k), by_sample, design.transposed, spins, start, weights)
     total[np.arange(len(spins)), spins] = 0
-    return Gradients(total.astype(np.float64, copy=False), not_positive == 0, largest)
+    return Gradients(total, separated, largest)
 
 
 def at_origin(design: Design, objective: Objective, spins: Array) -> Floats:

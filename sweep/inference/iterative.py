@@ -48,6 +48,8 @@ def solve(
             elif preconditioner is not None:
                 lbfgs.solve(design, objective, rows, preconditioner, radius)
             newton.finish(design, objective, rows, l1, radius)
+        if l1:
+            lasso.drop_dust(rows, n)
         return rows
 
     blocks = parallel_map(solve_block, np.array_split(np.arange(n), -(-n // ROW_BLOCK)))

@@ -57,3 +57,14 @@ def solve(design: Design, objective: Objective, rows: Rows, l1: float) -> None:
             if not rough:
                 rows.state[active[leaving & exact[active]]] = RowState.SOLVED
             active = active[~leaving]
+
+
+def drop_dust(rows: Rows, n_spins: int) -> None:
+    """Zero the couplings that only rounding holds off zero.
+
+    Samples are discrete, so a coupling can lie exactly on the threshold, as that of a repeated
+    column does. Whether it counted as an edge would then depend on the processor.
+    """
+    couplings = rows.x[:, :n_spins]
+    size = np.abs(couplings)
+    couplings[size < 1e-12 + 1e-7 * size.max(axis=1, keepdims=True)] = 0.0

@@ -17,31 +17,6 @@ S, Y, P_Y = range(3)
 LENGTH, SCALE, PAIRS, CHANGE, NORM = range(5)
 
 
-@kernel(*(f"void({f}[:,::1], i1[:,::1], i8[::1], i8, {f}[::1], i8[::1])" for f in ("f4", "f8")))
-def apply_signs(
-    k: Array, transposed: Array, spins: Array, start: int, margin: Array, not_positive: Array
-) -> None:
-    """Multiply each row's fields by its own spin, and count those not above its margin."""
-    for row in range(len(k)):
-        fields, signs, bar = k[row], transposed[spins[row], start:], margin[row]
-        count = np.int32(0)
-        for mu in range(len(fields)):
-            fields[mu] *= signs[mu]
-            count = np.int32(count + np.int32(not fields[mu] > bar))
-        not_positive[row] += count
-
-
-@kernel(*(f"void({f}[:,::1], i1[:,::1], i8[::1], i8, {f}[::1])" for f in ("f4", "f8")))
-def apply_weighted_signs(
-    slope: Array, transposed: Array, spins: Array, start: int, weights: Array
-) -> None:
-    """Multiply each row by its own spin and by the samples' weights."""
-    for row in range(len(slope)):
-        values, signs = slope[row], transposed[spins[row], start:]
-        for mu in range(len(values)):
-            values[mu] *= signs[mu] * weights[mu]
-
-
 @inlined
 def _dot(a: Array, b: Array) -> Any:
     total = a.dtype.type(0)

@@ -46,13 +46,6 @@ def drift_limit(n_samples: ArrayLike, n_sets: int = 1) -> Floats:
     return np.asarray(np.maximum(4.0, -stdtrit(freedom, 0.0005 / max(n_sets, 1))))
 
 
-def _aligned(shape: tuple[int, ...]) -> Array:
-    """Float32 scratch space that starts on a cache line, so that no load straddles two."""
-    raw = np.empty(math.prod(shape) + 16, np.float32)
-    skip = -raw.ctypes.data % 64 // 4
-    return raw[skip : skip + math.prod(shape)].reshape(shape)
-
-
 def _ladder(couplings: Floats, replicas: int) -> Array:
     q_star = math.fsum(np.square(couplings).sum(axis=1)) / len(couplings)
     hottest = math.sqrt(HOTTEST_Q_STAR / max(q_star, 4 * HOTTEST_Q_STAR))
@@ -69,22 +62,20 @@ def run(
 ) -> Chains:
     """Run the chains, on checked input. Chain μ does not depend on `n_samples`."""
     # Imported here, since a client that only plans a sweep has no use for Numba.
-    from sweep.model.panel_kernels import CHAINS, SITES
-    from sweep.model.sampler_kernels import run_chains
+    from sweep.model.sampler_kernels import CHAINS, SITES, run_chains
 
     n_spins, blocks = len(couplings), -(-n_samples // CHAINS)
-    padded = np.pad(couplings.astype(np.float32), ((0, -n_spins % SITES), (0, 0)))
-    panels = np.ascontiguousarray(padded.reshape(-1, SITES, n_spins).transpose(0, 2, 1))
+    padded = np.pad(couplings.astype(np.float32), (0, -n_spins % SITES))
+    panels = padded.reshape(-1, SITES, len(padded))
     bias = np.zeros(n_spins, np.float32) if fields is None else fields.astype(np.float32)
     ladder = _ladder(couplings, replicas) if replicas > 1 else np.ones(1, np.float32)
     bits = stream(seed, Purpose.CHAINS).bit_generator.random_raw(2 * CHAINS * blocks)
-    states = bits.astype("<u8").view("<u4").reshape(blocks, CHAINS, 4).transpose(0, 2, 1)
+    states = bits.astype("<u8").view("<u4").reshape(blocks, CHAINS, 4)
     samples = np.empty((blocks, CHAINS, n_spins), np.int8)
     change = np.empty((blocks, CHAINS))
 
     def run_block(block: int) -> None:
-        state, scratch = states[block].flatten(), _aligned((replicas, n_spins, CHAINS))
-        run_chains(panels, bias, ladder, sweeps, state, scratch, samples[block], change[block])
+        run_chains(panels, bias, ladder, sweeps, states[block], samples[block], change[block])
 
     parallel_map(run_block, range(blocks))
     return Chains(samples.reshape(-1, n_spins)[:n_samples], change.ravel()[:n_samples])

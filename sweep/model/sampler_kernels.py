@@ -10,7 +10,9 @@ import numpy as np
 
 from sweep.arrays import Array
 from sweep.compute.jit import inlined, kernel
-from sweep.model.panel_kernels import CHAINS, SITES, panel_product
+from sweep.compute.sign_kernels import COLUMNS, ROWS, SIGNS, aligned, tile_product
+
+SITES, CHAINS = ROWS, COLUMNS
 
 f32: Any = np.float32
 u32: Any = np.uint32
@@ -49,36 +51,44 @@ def odds(field: Any) -> Any:
 
 
 @inlined
+def _spin(codes: Array, site: int, chain: int) -> Any:
+    return f32(-1.0) if codes[site // SIGNS, chain] & np.int32(1 << site % SIGNS) else f32(1.0)
+
+
+@inlined
 def _sweep(
-    panels: Array, fields: Array, beta: Array, spins: Array, state: Array, local: Array
+    panels: Array, fields: Array, beta: Array, codes: Array, state: Array, local: Array
 ) -> None:
     for group in range(len(panels)):
         first = group * SITES
-        panel_product(local, panels[group], spins)
-        for site in range(min(SITES, len(spins) - first)):
-            spin, field, bias = spins[first + site], local[site], fields[first + site]
+        tile_product(local, panels[group], codes)
+        for site in range(min(SITES, len(fields) - first)):
+            field, bias = local[site], fields[first + site]
+            code, bit = codes[(first + site) // SIGNS], np.int32(1 << site % SIGNS)
+            scale = f32(-2.0) / f32(bit)
             for chain in range(CHAINS):
                 h = (field[chain] + bias) * beta[chain]
                 against = uniform(state, chain) * (f32(1.0) + odds(h)) < f32(1.0)
-                new = f32(1.0) if (h < 0) == against else f32(-1.0)
-                field[chain] = new - spin[chain]  # this row now holds the change
-                spin[chain] = new
+                new = bit if (h < 0) != against else np.int32(0)
+                change = np.int32(new - np.int32(code[chain] & bit))
+                code[chain] += change
+                field[chain] = f32(change) * scale  # this row now holds the spin's change
             for later in range(site + 1, SITES):
-                coupling = panels[group, first + site, later]
+                coupling = panels[group, later, first + site]
                 for chain in range(CHAINS):
                     local[later, chain] += coupling * local[site, chain]
 
 
 @inlined
-def _energy(panels: Array, fields: Array, spins: Array, local: Array, out: Array) -> None:
+def _energy(panels: Array, fields: Array, codes: Array, local: Array, out: Array) -> None:
     out[:] = 0.0
     for group in range(len(panels)):
         first = group * SITES
-        panel_product(local, panels[group], spins)
-        for site in range(min(SITES, len(spins) - first)):
+        tile_product(local, panels[group], codes)
+        for site in range(min(SITES, len(fields) - first)):
             bias = fields[first + site]
             for chain in range(CHAINS):
-                out[chain] -= spins[first + site, chain] * (0.5 * local[site, chain] + bias)
+                out[chain] -= _spin(codes, first + site, chain) * (0.5 * local[site, chain] + bias)
 
 
 @inlined
@@ -92,26 +102,30 @@ def _exchange(ladder: Array, holder: Array, energy: Array, state: Array, parity:
                 holder[rung, chain], holder[rung + 1, chain] = hot, cold
 
 
-@kernel("void(f4[:,:,::1], f4[::1], f4[::1], i8, u4[::1], f4[:,:,::1], i1[:,::1], f8[::1])")
+@kernel("void(f4[:,:,::1], f4[::1], f4[::1], i8, u4[:,::1], i1[:,::1], f8[::1])")
 def run_chains(
     panels: Array,
     fields: Array,
     ladder: Array,
     sweeps: int,
-    state: Array,
-    spins: Array,
+    seeds: Array,
     samples: Array,
     energy_change: Array,
 ) -> None:
     """Run 64 chains from random starts, each with one replica for every β in `ladder`.
 
-    `panels[g, j, k]` is K[8g + k, j], and `spins` is scratch space (replica, site, chain).
+    `panels[g, k, j]` is K[8g + k, j], and `seeds[chain]` is the state of a chain's generator.
     Fills `samples` with the final states at ladder[0], and `energy_change` with their
     change of energy over the second half of the sweeps.
     """
-    replicas, n_spins = spins.shape[0], spins.shape[1]
-    local = np.empty((SITES, CHAINS), np.float32)
-    beta = np.empty((replicas, CHAINS), np.float32)
+    replicas, n_spins = len(ladder), len(fields)
+    groups = -(-n_spins // SIGNS)
+    codes = aligned(replicas * groups * CHAINS, np.int32).reshape(replicas, groups, CHAINS)
+    local = aligned(SITES * CHAINS, np.float32).reshape(SITES, CHAINS)
+    beta = aligned(replicas * CHAINS, np.float32).reshape(replicas, CHAINS)
+    state = aligned(4 * CHAINS, np.uint32)
+    for word in range(len(state)):
+        state[word] = seeds[word % CHAINS, word // CHAINS]
     holder = np.empty((replicas, CHAINS), np.int64)  # which replica is at each rung
     energy = np.empty((replicas, CHAINS), np.float64)
     for replica in range(replicas):
@@ -119,11 +133,12 @@ def run_chains(
             holder[replica, chain] = replica
         for site in range(n_spins):
             for chain in range(CHAINS):
-                spins[replica, site, chain] = 1.0 if uniform(state, chain) < 0.5 else -1.0
+                down = uniform(state, chain) >= 0.5
+                codes[replica, site // SIGNS, chain] |= down << site % SIGNS
     for done in range(sweeps + 1):
         if replicas > 1 or done in (sweeps // 2, sweeps):
             for replica in range(replicas):
-                _energy(panels, fields, spins[replica], local, energy[replica])
+                _energy(panels, fields, codes[replica], local, energy[replica])
             _exchange(ladder, holder, energy, state, done % 2)
             for chain in range(CHAINS):
                 if done == sweeps // 2:
@@ -135,7 +150,7 @@ def run_chains(
                 for chain in range(CHAINS):
                     beta[holder[rung, chain], chain] = ladder[rung]
             for replica in range(replicas):
-                _sweep(panels, fields, beta[replica], spins[replica], state, local)
+                _sweep(panels, fields, beta[replica], codes[replica], state, local)
     for chain in range(CHAINS):
         for site in range(n_spins):
-            samples[chain, site] = np.int8(spins[holder[0, chain], site, chain])
+            samples[chain, site] = np.int8(_spin(codes[holder[0, chain]], site, chain))

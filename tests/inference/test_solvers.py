@@ -9,8 +9,10 @@ from sklearn.linear_model import LogisticRegression
 import sweep
 from sweep.inference import lasso, lbfgs, newton
 from sweep.inference.design import Design, RowState
+from sweep.inference.gradient import gradients
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
+from sweep.methods.objectives import InteractionScreening
 from sweep.model import sampler
 from tests import objectives, oracles
 
@@ -257,3 +259,27 @@ def test_l1_solutions_meet_the_optimality_conditions(name, l1, gamma, seed):
     assert np.abs(slope.mean(axis=0)).max() < 1e-5
     assert np.abs(gradient + l1 * np.sign(k))[k != 0].max(initial=0) < 1e-5
     assert np.abs(gradient).max() < l1 + 1e-5
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_l1_leaves_no_dust_where_a_coupling_lies_on_the_threshold(name):
+    """Five samples of ten spins repeat some columns."""
+    for seed in range(12):
+        couplings = solve(draw(10, 0.5, seed=seed), {"objective": name, "l1": 0.05}).couplings
+        assert np.abs(couplings[couplings != 0]).min() > 1e-8
+
+
+@given(st.integers(2, 70), st.integers(1, 1100), st.booleans(), st.sampled_from(["f4", "f8"]))
+def test_gradients_agree_with_plain_products(n, m, fields, kind):
+    chance = np.random.default_rng(m)
+    samples = chance.choice(np.int8([-1, 1]), (m, n))
+    design = Design(samples, chance.uniform(0.5, 2, m), fields)
+    spins = chance.permutation(n)[: 1 + m % n]
+    x = chance.normal(0, 0.1, (len(spins), n + fields))
+    x[0] = np.eye(n + fields)[spins[0]]  # every k of this row is 1
+    found = gradients(design, InteractionScreening(), spins, x, np.dtype(kind).type)
+    k = samples.T[spins] * (x @ design.matrix.T)
+    expected = (-np.exp(-k) * design.weights * samples.T[spins]) @ design.matrix
+    expected[np.arange(len(spins)), spins] = 0
+    np.testing.assert_allclose(found.values, expected, atol=100 * m * np.finfo(kind).eps)
+    np.testing.assert_array_equal(found.separated, k.min(axis=1) > 0)
