@@ -98,7 +98,7 @@ def parser() -> argparse.ArgumentParser:
     add("--target-error", metavar="E", type=float, help="say how many samples would reach E")
     add("--no-fields", action="store_true", help="hold the fields at zero")
     add("--seed", metavar="N", type=int, default=0, help="for cross-validation and the check")
-    add("--counts", metavar="COLUMN", nargs="?", const="1", help="counts (default: column 1)")
+    add("--counts", metavar="COLUMN", nargs="?", const=True, help="the column of counts")
     add("--spins-in-rows", action="store_true", help="each row is a spin, each column a sample")
     add("--drop-incomplete", action="store_true", help="drop the rows that have missing values")
     add("--ignore", metavar="COLUMN", action="append", default=[], help="leave a column out")

@@ -47,10 +47,12 @@ def start(*words, **options):
 
 def wait_for(condition, seconds=90):
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.2)
-    return result
+    while True:
+        start = time.monotonic()
+        if result := condition():
+            return result
+        assert start < deadline, "timed out"
+        time.sleep(min(0.2 + 2 * (time.monotonic() - start), 1))  # leave the cores to the run
 
 
 def finished(store):

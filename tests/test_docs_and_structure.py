@@ -14,7 +14,7 @@ from ruamel.yaml import YAML
 import sweep
 from sweep.cli import parser
 from sweep.cube import schema
-from sweep.data import files, samples
+from sweep.data import columns, files
 from sweep.engine import cost
 from sweep.methods import method
 from sweep.model import ensembles
@@ -99,7 +99,7 @@ def test_limits_are_as_listed():
     assert re.findall(r"\d[\d,]*", limits) == [
         f"{n:,}" for n in (*expected, cost.MAX_TASK_BYTES >> 30)
     ]
-    assert f"{files.MAX_ENTRIES:,} entries, {samples.MAX_SPINS:,} spins" in text("fitting.md")
+    assert f"{files.MAX_ENTRIES:,} entries, {columns.MAX_SPINS:,} spins" in text("fitting.md")
 
 
 def test_the_published_schema_is_current_and_accepts_what_the_code_does():

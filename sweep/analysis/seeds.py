@@ -13,7 +13,7 @@ from sweep.inference.measures import OVERLAPS
 
 def quantities(cube: xr.Dataset) -> list[str]:
     """The variables that can be averaged over seeds."""
-    records = ("gamma", "delta_used", "q_star_used", "iterations", "seconds")
+    records = ("gamma", "delta_used", "q_star_used", "iterations", "seconds", "energy_drift")
     return [*OVERLAPS, *layout_of(cube).measures, *records, "rows_without_solution"]
 
 
@@ -38,7 +38,7 @@ def _with_seeds(cube: xr.Dataset) -> xr.Dataset:
     return cube if "seed" in cube.dims else cube.expand_dims("seed")
 
 
-def summary(cube: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
+def summary(cube: xr.Dataset, names: str | Sequence[str] | None = None) -> xr.Dataset:
     """Each quantity's mean over the done seeds, with `_sem`, and the counts of seeds by status.
 
     R, q and epsilon also have `_theory` and `_deviation` = simulated / predicted − 1. Where
@@ -49,6 +49,7 @@ def summary(cube: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
     result = {"count": done.sum("seed")}
     for flag in (Status.NO_SOLUTION, Status.FAILED, Status.PENDING):
         result[flag.name.lower()] = (cube.status == flag).sum("seed")
+    names = [names] if isinstance(names, str) else names
     names = quantities(cube) if names is None else [_known(cube, name) for name in names]
     for name in names:
         counted = done | (cube.status == Status.NO_SOLUTION) if name.startswith("rows") else done

@@ -28,7 +28,9 @@ def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
 
 def points(cube: xr.Dataset, names: Sequence[str] | None = None) -> pd.DataFrame:
     """The summary over seeds, one row for each (n_spins, alpha, q_star, method)."""
-    return _tidy(summary(cube, names))
+    table = _tidy(summary(cube, names))
+    asked = table[["count", "no_solution", "failed", "pending"]].any(axis=1)
+    return table[asked].reset_index(drop=True)
 
 
 def cells(cube: xr.Dataset) -> Iterator[pd.DataFrame]:

@@ -4,6 +4,7 @@ import itertools
 import os
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ import xarray as xr
 from sweep.cube import curves, schema, store
 from sweep.cube.layout import Layout
 from sweep.cube.location import Location, StoreLike
+from sweep.cube.schema import Status
 from sweep.errors import InputError, StoreError
 
 
@@ -25,20 +27,38 @@ def open_cube(store: StoreLike | Sequence[StoreLike]) -> xr.Dataset:
     cubes = sorted((_open(Location.of(one)) for one in store), key=lambda c: int(c.n_spins))
     if not cubes or len({int(cube.n_spins) for cube in cubes}) < len(cubes):
         raise InputError("give one store for each n_spins, and at least one")
-    for first, second in itertools.combinations(map(layout_of, cubes), 2):
+    return _joined(cubes)
+
+
+def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
+    layouts = [*map(layout_of, cubes)]
+    for first, second in itertools.combinations(layouts, 2):
         if unlike := [d for d in first.differences(second) if not d.startswith("n_spins")]:
             raise InputError(f"these cubes differ in more than size: {'; '.join(unlike)}")
+    whole = replace(
+        layouts[0],
+        methods=dict(sorted({k: v for one in layouts for k, v in one.methods.items()}.items())),
+        measures=tuple(dict.fromkeys(name for one in layouts for name in one.measures)),
+    )
+    settings = [v.name for v in schema.COORDINATES if v.dims == ("method",) != (v.name,)]
     extras = ("row", "column", "sample", "spin")  # labelled, so that unlike lengths are padded
+    cubes = [
+        c.assign_coords({d: np.arange(c.sizes[d]) for d in extras if d in c.dims}) for c in cubes
+    ]
+    fills = {v.name: v.fill for one in layouts for v in one.variables()}
     joined = xr.concat(
-        [c.assign_coords({d: np.arange(c.sizes[d]) for d in extras if d in c.dims}) for c in cubes],
+        [cube.drop_vars(settings) for cube in cubes],
         "n_spins",
         data_vars="all",
-        coords="different",
+        coords=["n_samples"],
         compat="equals",
         join="outer",
-        fill_value={v.name: v.fill for c in cubes for v in layout_of(c).variables()},
-    )
-    return joined.sortby(list(schema.CELL))
+        fill_value=fills | {"status": Status.NOT_NEEDED.value},  # outside that size's grid
+    ).sortby(list(schema.CELL))
+    joined.status.attrs |= schema.flags(spare=True)
+    values = whole.coordinates()
+    labels = {name: ("method", values[name], cubes[0][name].attrs) for name in settings}
+    return joined.assign_coords(labels).assign_attrs(layout=whole.to_json())
 
 
 def layout_of(cube: xr.Dataset) -> Layout:

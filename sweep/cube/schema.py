@@ -27,6 +27,13 @@ class Status(IntEnum):
     NOT_NEEDED = 4  # only in cubes that were run with a target standard error
 
 
+def flags(*, spare: bool) -> dict[str, Any]:
+    """The CF attributes of `status`; `spare` says whether cells can be not needed."""
+    used = [flag for flag in Status if spare or flag != Status.NOT_NEEDED]
+    meanings = " ".join(flag.name.lower() for flag in used)
+    return {"flag_values": [flag.value for flag in used], "flag_meanings": meanings}
+
+
 def is_final(status: Array) -> Array:
     """Cells whose result is known, and never changes."""
     return np.asarray((status == Status.DONE) | (status == Status.NO_SOLUTION))

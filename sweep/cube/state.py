@@ -19,7 +19,7 @@ def counts(status: Array) -> dict[str, int]:
     return {"total": status.size} | found
 
 
-def equilibration_warning(cube: Cube) -> str | None:
+def _equilibration_warning(cube: Cube) -> str | None:
     """Names the sample sets whose energy drifts by more than chance explains."""
     drift, layout = cells.read(cube, "energy_drift"), cube.layout
     limit = drift_limit(layout.n_samples, int(np.isfinite(drift).sum()))
@@ -32,6 +32,17 @@ def equilibration_warning(cube: Cube) -> str | None:
         f"q* = {shown} (energy_drift up to {np.abs(drift[bad]).max():.1f} standard errors); "
         f"in a new store, {REMEDY}"
     )
+
+
+def warnings(cube: Cube) -> list[str]:
+    found = [text] if (text := _equilibration_warning(cube)) else []
+    history = cube.attribute("history", [])
+    if history and (points := history[-1].get("off_target")):
+        found.append(
+            f"{points:,} points miss the target standard error; raise the seeds' `max`, unless "
+            "their epsilon is infinite or few seeds have a solution"
+        )
+    return found
 
 
 def status(store: StoreLike) -> dict[str, Any]:
@@ -48,6 +59,6 @@ def status(store: StoreLike) -> dict[str, Any]:
         "shape": dict(zip(("alpha", "q_star", "method", "seed"), cube.layout.shape, strict=True)),
         "writer": writer,
         "failures": cells.failures(cube, flags, MAX_LISTED_FAILURES),
-        "warnings": [text] if (text := equilibration_warning(cube)) else [],
+        "warnings": warnings(cube),
         "history": history,
     }

@@ -19,7 +19,7 @@ from sweep.cube import schema
 from sweep.cube.layout import Layout
 from sweep.cube.location import Location
 from sweep.cube.lock import Ticket
-from sweep.cube.schema import FORMAT_VERSION, Status, Variable
+from sweep.cube.schema import FORMAT_VERSION, Variable
 from sweep.errors import InputError, StoreError
 
 ROOT = "zarr.json"
@@ -71,7 +71,8 @@ class Arrays:
 def find(location: Location) -> Cube | None:
     """The cube at `location`, or None if a new one may be made there."""
     other = InputError(
-        f"{location} exists and is not an ising-sweep cube; choose a new or empty folder"
+        f"{location} exists and is not an ising-sweep cube; check the path (a new cube needs a "
+        "new or empty folder)"
     )
     with location.errors("read"):
         try:
@@ -144,9 +145,7 @@ def _documents(layout: Layout) -> tuple[dict[str, bytes], dict[str, Any]]:
     for variable in layout.variables():
         attributes: dict[str, Any] = {"long_name": variable.meaning}
         if variable.name == "status":
-            flags = [flag for flag in Status if layout.targeted or flag != Status.NOT_NEEDED]
-            attributes["flag_values"] = [flag.value for flag in flags]
-            attributes["flag_meanings"] = " ".join(flag.name.lower() for flag in flags)
+            attributes |= schema.flags(spare=layout.targeted)
         array = group.create_array(
             variable.name,
             shape=layout.shape_of(variable),

@@ -27,10 +27,16 @@ MAX_BYTES = 2**30  # after decompression
 MAX_ENTRIES = 100_000_000
 
 T = TypeVar("T")
-Row = tuple[int, list[str]]  # with the number of its line
+# A line's number and entries. A comment that looks like a sample is a row with no entries.
+Row = tuple[int, list[str]]
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(#(?!N/A|NULL!|VALUE!|REF!|DIV/0!|NUM!|NAME\?)|%|//)")
+
+
+def _hidden_sample(cells: list[str]) -> bool:
+    """Whether a comment may be a sample, whose label starts like a comment."""
+    return len(cells) > 2 and all(tokens.could_be_spin(tokens.tidy(cell)) for cell in cells[1:50])
 
 
 def check_entries(count: int) -> None:
@@ -118,6 +124,8 @@ def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
             cells = ["" if value is None else str(value) for value in values]
             if any(cells) and not _COMMENT.match(cells[0]):
                 yield line, cells
+            elif _hidden_sample(cells):
+                yield line, []
 
     def has_spins(sheet: Any) -> bool:
         head = (cells for _, cells in itertools.islice(rows(sheet), 50))
@@ -129,7 +137,7 @@ def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
     sheet = _choose(sheets, name, has_spins if len(sheets) > 1 else bool)
     # A sheet leaves out the empty cells at the end of a row; that does not make it ragged.
     width = max((len(cells) for _, cells in itertools.islice(rows(sheet), 200)), default=0)
-    return ((line, cells + [""] * (width - len(cells))) for line, cells in rows(sheet))
+    return ((line, cells and cells + [""] * (width - len(cells))) for line, cells in rows(sheet))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -191,3 +199,5 @@ def _text_rows(text: Iterable[str]) -> Iterator[Row]:
     for number, line in itertools.chain(head, lines):
         if not _COMMENT.match(line):
             yield number, _split(line, delimiter)
+        elif _hidden_sample(line.split(None if delimiter == " " else delimiter)):
+            yield number, []

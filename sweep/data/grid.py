@@ -34,6 +34,7 @@ class Grid:
     unit: str = "line"
     flipped: bool = False
     skipped: int = 0
+    commented: tuple[int, ...] = ()  # the lines of comments that look like samples
 
     def transposed(self) -> "Grid":
         return replace(self, codes=self.codes.T, rows=self.columns, columns=self.rows, flipped=True)
@@ -104,6 +105,22 @@ def _header(cells: list[str], body: list[list[str]], width: int) -> list[str] | 
     return cells if named and (length == width or len(cells) == len(body[0])) else None
 
 
+def _sparse_samples(above: list[list[str]], body: list[list[str]], width: int) -> int:
+    """How many rows just above the data are samples with a label and little else."""
+
+    def entries(cells: list[str]) -> list[str]:
+        return [text for cell in cells[1:] if not tokens.is_missing(text := tokens.tidy(cell))]
+
+    def could_be_sample(cells: list[str]) -> bool:
+        return len(cells) == len(body[0]) and all(map(tokens.could_be_spin, entries(cells)))
+
+    run = list(itertools.takewhile(could_be_sample, reversed(above)))
+    if len(run) < len(above) and _header(above[-len(run) - 1], body, width):
+        return len(run)
+    # With no header above it, a label alone is a title. Letters such as y and n may be names.
+    return len(list(itertools.takewhile(lambda cells: len(entries(cells)) == 1, run)))
+
+
 def rectangular(rows: Iterator[Row]) -> tuple[Iterator[Row], int]:
     """Rows of one length, and the number of title lines that were left out before them."""
     rows = (row for row in rows if _filled(row[1]))
@@ -117,6 +134,7 @@ def rectangular(rows: Iterator[Row]) -> tuple[Iterator[Row], int]:
     usual = Counter(len(cells) for _, cells in head[first:]).most_common(1)[0][0]
     body = [cells for _, cells in head[first:] if len(cells) == usual]
     width = max(_filled(cells) for _, cells in head[first:] if len(cells) <= usual or not cells[-1])
+    first -= _sparse_samples([cells for _, cells in head[:first]], body, width)
     if first and (header := _header(head[first - 1][1], body, width)):
         first, width = first - 1, max(width, _filled(header))
         head[first] = head[first][0], header
@@ -135,7 +153,14 @@ def rectangular(rows: Iterator[Row]) -> tuple[Iterator[Row], int]:
 
 
 def from_rows(source: Iterator[Row]) -> Grid:
-    rows, skipped = rectangular(source)
+    commented: list[int] = []
+
+    def noting_comments() -> Iterator[Row]:
+        for row in source:
+            commented.extend([] if row[1] else [row[0]])
+            yield row
+
+    rows, skipped = rectangular(noting_comments())
     codes, lines, known = array("i"), array("i"), _codebook()
     for line, cells in rows:
         codes.extend(map(known.__getitem__, cells))
@@ -145,4 +170,5 @@ def from_rows(source: Iterator[Row]) -> Grid:
             raise InputError(_NOT_SPINS)
     table = np.frombuffer(codes, np.int32).reshape(len(lines), -1)
     texts = [*map(tokens.tidy, known)]
-    return Grid(table, texts, np.array(lines), _counting(table.shape[1]), skipped=skipped)
+    columns = _counting(table.shape[1])
+    return Grid(table, texts, np.array(lines), columns, skipped=skipped, commented=(*commented,))

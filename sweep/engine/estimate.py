@@ -16,9 +16,9 @@ def estimates(run: Run) -> list[dict[str, float]]:
     """For each cube: cells, tasks, workers, seconds, and bytes of memory and of disk."""
     spec, profile, speed = run.spec, run.profile, cost.relative_speed()
     found = []
-    for experiment, location in run.places:
+    for (experiment, location), add_seeds in zip(run.places, run.additions, strict=True):
         cube = store.find(location)
-        now = plan.make(spec, experiment, cube, run.add_seeds)
+        now = plan.make(spec, experiment, cube, add_seeds)
         stale = annotate.stale_methods(cube, now.layout, spec.methods)
         theory = [piece.seconds for piece in annotate.pieces(now.layout, stale)]
         workers = (profile.adapt.maximum if profile.adapt else profile.workers) or 1

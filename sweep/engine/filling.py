@@ -39,7 +39,9 @@ class Filling:
     def run(self, cluster_kind: str, connect: Callable[[], "Rounds"]) -> int:
         """Returns how many of the workflow's cells failed. Only work calls `connect`."""
         with self._recorded(cluster_kind) as entry:
-            failed = self._complete(connect)
+            end = self._complete(connect)
+            failed = int(np.count_nonzero(end.wanted & (end.status == Status.FAILED)))
+            entry |= {"off_target": end.off_target} if self._spec.target else {}
             entry["outcome"] = "failed" if failed else "complete"
         self._summarise(entry)
         return failed
@@ -79,7 +81,7 @@ class Filling:
             raise
         finish()
 
-    def _complete(self, connect: Callable[[], "Rounds"]) -> int:
+    def _complete(self, connect: Callable[[], "Rounds"]) -> plan.Plan:
         ticket, now, todo = self._ticket, self._plan, self._plan.todo
         while True:
             if now.layout != self._cube.layout:
@@ -89,7 +91,7 @@ class Filling:
             cells.mark(ticket, cube, todo & (now.status == Status.NOT_NEEDED), Status.PENDING)
             stale = annotate.stale_methods(cube, now.layout, self._spec.methods)
             if not todo.any() and not stale:
-                return int(np.count_nonzero(now.wanted & (now.status == Status.FAILED)))
+                return now
             work = f"{todo.sum():,} of {todo.size:,} cells to do" + ", and the theory" * bool(stale)
             log.info("%s: %s", cube.location, work)
             self._rounds = self._rounds or connect()
@@ -115,7 +117,7 @@ class Filling:
             log.info(
                 "the pending cells lie outside this workflow's grid; list their values to fill them"
             )
-        if text := state.equilibration_warning(self._cube):
+        for text in state.warnings(self._cube):
             warnings.warn(text, SweepWarning, stacklevel=2)
 
 

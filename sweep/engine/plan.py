@@ -1,5 +1,6 @@
 """What a workflow asks of a cube, and what the cube lacks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from sweep.cube.schema import Status, is_final
 from sweep.cube.store import Cube
 from sweep.engine import cost
 from sweep.errors import InputError
+from sweep.inference.measures import EDGES
 from sweep.workflow.keys import MAX_SEEDS, SeedTarget
 from sweep.workflow.spec import Experiment, Spec, check_cells
 
@@ -23,7 +25,8 @@ class Plan:
     """The cube as it must grow. Masks and `status` have the shape of `layout`.
 
     `wanted` cells are the workflow's, and `spare` ones are beyond its target's need. Others
-    come from earlier workflows, and are left as they are.
+    come from earlier workflows, and are left as they are. `off_target` counts the points with
+    results whose standard error does not meet the target.
     """
 
     layout: Layout
@@ -31,6 +34,7 @@ class Plan:
     status: Array
     wanted: Mask
     spare: Mask
+    off_target: int
 
     @property
     def todo(self) -> Mask:
@@ -51,6 +55,8 @@ def _padded(cube: Cube | None, name: str, layout: Layout) -> Array:
 
 def grown_layout(spec: Spec, experiment: Experiment, cube: Cube | None) -> Layout:
     """Refuses a workflow that conflicts with the cube, or that is beyond a limit."""
+    if cube and not set(EDGES) & set(experiment.measures):
+        experiment = replace(experiment, edge_threshold=cube.layout.settings["edge_threshold"])
     layout = Layout(
         settings=experiment.settings(),
         keep=experiment.keep,
@@ -80,13 +86,15 @@ def make(spec: Spec, experiment: Experiment, cube: Cube | None, add_seeds: int =
         _positions(layout.methods, (method.name for method in spec.methods)),
     )
     needs: Any = True
+    off_target = 0
     seeds = tuple(dict.fromkeys((*spec.seeds, *layout.added_seeds)))
     if spec.target:
         known = set(layout.seeds)
         count = next((s for s in range(spec.target.max) if s not in known), spec.target.max)
         grid = np.ix_(*points, _positions(layout.seeds, range(count)))
         status, epsilon = (_padded(cube, name, layout)[grid] for name in ("status", "epsilon"))
-        needed = seeds_needed(spec.target, status, epsilon)
+        needed, missed = seeds_needed(spec.target, status, epsilon)
+        off_target = int(missed.sum())
         layout = layout.with_seeds(range(int(needed.max())))
         seeds = tuple(sorted(layout.seeds))
         needs = np.array(seeds) < needed[..., None]
@@ -105,16 +113,31 @@ def make(spec: Spec, experiment: Experiment, cube: Cube | None, add_seeds: int =
         status = _padded(cube, "status", layout)
         wanted, spare = (np.pad(m, [(0, 0)] * 3 + [(0, add_seeds)]) for m in (wanted, spare))
         wanted[np.ix_(*points, np.arange(-add_seeds, 0))] = True
-    # Extras that the cube has are kept up, even if this workflow no longer lists them.
-    experiment = replace(experiment, keep=layout.keep, measures=layout.measures)
-    return Plan(layout, experiment, status, wanted, spare)
+    return Plan(layout, with_extras(experiment, layout), status, wanted, spare, off_target)
 
 
-def seeds_needed(target: SeedTarget, status: Array, epsilon: Array) -> Array:
+def with_extras(experiment: Experiment, layout: Layout) -> Experiment:
+    """Extras that the cube has are kept up, even if this workflow no longer lists them."""
+    threshold = layout.settings["edge_threshold"]
+    return replace(experiment, keep=layout.keep, measures=layout.measures, edge_threshold=threshold)
+
+
+def seeds_to_add(spec: Spec, places: Sequence[tuple[Experiment, Location]], more: int) -> list[int]:
+    """What `--add-seeds` adds to each size's cube. None grows while another is unfinished."""
+    if not more or len(places) == 1:
+        return [more] * len(places)
+    plans = [make(spec, experiment, store.find(location)) for experiment, location in places]
+    added = [len(plan.layout.added_seeds) for plan in plans]
+    pending = any((plan.wanted & (plan.status == Status.PENDING)).any() for plan in plans)
+    goal = max(added) + (0 if pending or min(added) < max(added) else more)
+    return [goal - count for count in added]
+
+
+def seeds_needed(target: SeedTarget, status: Array, epsilon: Array) -> tuple[Array, Mask]:
     """How many seeds each point needs, as far as the results along the last axis tell.
 
     The count grows in steps, each decided by the seeds before it alone. So the outcome does
-    not depend on where earlier runs were stopped.
+    not depend on where earlier runs were stopped. The mask is of points that miss the target.
     """
     done = status == Status.DONE
     value = np.where(done, epsilon, 0.0)
@@ -127,7 +150,7 @@ def seeds_needed(target: SeedTarget, status: Array, epsilon: Array) -> Array:
             shortfall = (squares - total**2 / n) / (n * (n - 1)) / target.target_sem**2
         grow = (final == needed) & (n > 1) & (shortfall > 1) & (needed < target.max)
         if not grow.any():
-            return needed
+            return needed, (n > 0) & ~(shortfall <= 1)
         more = np.ceil(needed * np.minimum(np.where(grow, shortfall, 1), 2))
         needed = np.minimum(more, target.max).astype(np.int64)
 

@@ -55,7 +55,7 @@ class Run:
         limit = math.inf if max_time is None else checks.duration(max_time, "--max-time")
         self._deadline = time.monotonic() + limit
         self.spec, self._client = spec, client
-        self.add_seeds = checks.integer(add_seeds, "--add-seeds", 0, MAX_SEEDS)
+        add_seeds = checks.integer(add_seeds, "--add-seeds", 0, MAX_SEEDS)
         if add_seeds and spec.target:
             raise InputError("this workflow's target decides its seeds; raise `max` instead")
         if client is None:
@@ -67,6 +67,7 @@ class Run:
         else:
             self.profile = profiles.Profile(kind="client", wait=math.inf)
         self.places = plan.locate(spec, None if store is None else Location.of(store).name)
+        self.additions = plan.seeds_to_add(spec, self.places, add_seeds)
         if self.profile.kind == "local":
             for experiment in spec.experiments:
                 check_memory(cost.task_bytes(experiment, max(spec.alpha)))
@@ -91,15 +92,16 @@ class Run:
             managers.check_commands(self.profile)
         with logging_to_stderr(), stopping_on_signals():
             try:
-                return [self._fill(*place) for place in self.places]
+                work = zip(self.places, self.additions, strict=True)
+                return [self._fill(*place, add_seeds) for place, add_seeds in work]
             finally:
                 if self._cluster:
                     self._cluster.close()
 
-    def _fill(self, experiment: Experiment, location: Location) -> Outcome:
+    def _fill(self, experiment: Experiment, location: Location, add_seeds: int) -> Outcome:
         with Lease(location) as lease:
             self._lease = lease
-            filling = Filling(lease.ticket, self.spec, experiment, self.add_seeds)
+            filling = Filling(lease.ticket, self.spec, experiment, add_seeds)
             failed = filling.run(self.profile.kind, lambda: self._connect(lease))
         return Outcome(location, failed)
 

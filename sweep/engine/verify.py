@@ -95,7 +95,7 @@ def _sources(cube: Cube, workflow: Spec | None) -> tuple[Experiment | None, dict
         if not sized:
             raise InputError(f"the workflow does not have the cube's n_spins, {layout.n_spins}")
         plan.grown_layout(workflow, sized[0], cube)
-        experiment = replace(sized[0], keep=(), measures=layout.measures)
+        experiment = replace(plan.with_extras(sized[0], layout), keep=())
         return experiment, methods | {method.name: method for method in workflow.methods}
     return _stored_experiment(layout), methods
 

@@ -17,13 +17,15 @@ FOLDS = 5
 STEPS = range(-6, 11)
 
 
-def _held_out_weights(design: Design, seed: int) -> Floats:
-    """(sample, fold). A count is shared out as its repetitions would be."""
-    rng, weights = stream(seed, Purpose.FOLDS), design.weights
-    if (weights == np.round(weights)).all() and weights.max() < 2**53:
-        return rng.multinomial(weights.astype(np.int64), np.full(FOLDS, 1 / FOLDS)).astype(float)
-    fold = rng.permutation(len(weights)) % FOLDS
-    return np.where(fold[:, None] == np.arange(FOLDS), weights[:, None], 0.0)
+def _held_out_weights(design: Design, repeats: Floats, seed: int) -> Floats:
+    """(sample, fold). Each repetition of a sample goes to a fold of its own choosing.
+
+    To hold out all of them together would test on patterns that the fit has never seen, and
+    with few spins that makes no coupling look useful.
+    """
+    pieces = np.minimum(repeats, 2.0**53).astype(np.int64)
+    dealt = stream(seed, Purpose.FOLDS).multinomial(pieces, np.full(FOLDS, 1 / FOLDS))
+    return np.asarray(design.weights[:, None] * (dealt / pieces[:, None]))
 
 
 def _part(design: Design, weights: Floats) -> Design:
@@ -31,9 +33,14 @@ def _part(design: Design, weights: Floats) -> Design:
     return Design(design.matrix[used, : design.n_spins], weights[used], design.fields)
 
 
-def choose_gamma(design: Design, method: Method, seed: int) -> tuple[float, dict[float, float]]:
-    """The best γ, and the held-out negative log pseudolikelihood of each one tried."""
-    held, n = _held_out_weights(design, seed), design.n_spins
+def choose_gamma(
+    design: Design, repeats: Floats, method: Method, seed: int
+) -> tuple[float, dict[float, float]]:
+    """The best γ, and the held-out negative log pseudolikelihood of each one tried.
+
+    `repeats` says how many observations each of the distinct samples stands for.
+    """
+    held, n = _held_out_weights(design, repeats, seed), design.n_spins
     folds = [(_part(design, design.weights - w), w) for w in held.T if 0 < w.sum() < design.total]
     unit = min(1.0, float(design.weights.mean()))  # weights that are shares, not counts
 

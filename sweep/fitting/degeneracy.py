@@ -1,7 +1,6 @@
 """Names the columns and pairs that leave a fit without a solution."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,14 +16,14 @@ def _listed(items: Sequence[str]) -> str:
     return "; ".join(items[:5]) + f"; and {len(items) - 5:,} more" * (len(items) > 5)
 
 
-def inspect(design: Design, names: Sequence[Any], method: Method) -> list[str]:
+def inspect(design: Design, names: Sequence[str], method: Method) -> list[str]:
     """Raise for what this method cannot fit; return warnings for what it can only regularise."""
     n, warnings = design.n_spins, []
     plain = Design(design.matrix[:, :n], fields=True).gram  # counts, exact whatever the weights
     total, sums, products = plain[n, n], plain[n, :n], plain[:n, :n]
     constant = np.abs(sums) == total
     if constant.any():
-        columns = _listed([repr(names[i]) for i in np.flatnonzero(constant).tolist()])
+        columns = _listed([names[i] for i in np.flatnonzero(constant).tolist()])
         text = f"constant columns, which tell nothing: {columns}. Leave them out (--ignore)"
         if design.fields:
             raise InputError(f"{text}: their fields would be infinite")
@@ -34,7 +33,7 @@ def inspect(design: Design, names: Sequence[Any], method: Method) -> list[str]:
     twins = pairs & (np.abs(products) == total)
     if twins.any():
         listed = [
-            f"{names[i]!r} {'equals' if products[i, j] > 0 else 'mirrors'} {names[j]!r}"
+            f"{names[i]} {'equals' if products[i, j] > 0 else 'mirrors'} {names[j]}"
             for i, j in np.argwhere(twins)[:1000]
         ]
         text = f"duplicate columns: {_listed(listed)}. Leave one of each pair out (--ignore)"
@@ -43,7 +42,7 @@ def inspect(design: Design, names: Sequence[Any], method: Method) -> list[str]:
         warnings.append(f"{text}: only the regulariser limits their couplings")
     if design.fields and not method.closed_form and always_falls(method.rho(1.0)):
         absent = [
-            f"{names[i]!r} = {a:+d} with {names[j]!r} = {b:+d}"
+            f"{names[i]} = {a:+d} with {names[j]} = {b:+d}"
             for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1))
             for i, j in np.argwhere(
                 pairs & ~twins & (total + a * sums[:, None] + b * sums + a * b * products == 0)

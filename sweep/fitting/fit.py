@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from sweep import checks, provenance
+from sweep.arrays import Floats
 from sweep.compute.threads import using_cores
 from sweep.data.samples import Samples, read_samples
 from sweep.errors import InputError, SweepWarning
@@ -27,8 +28,11 @@ DEFAULT_METHOD = {"objective": "pseudolikelihood", "gamma": "cv", "symmetrize": 
 HUGE_COUPLING = 5.0
 
 
-def _design(samples: Samples, weights: ArrayLike | None, fields: bool) -> Design:
-    """Distinct samples with their summed weights: so neither order nor repetition matters."""
+def _design(samples: Samples, weights: ArrayLike | None, fields: bool) -> tuple[Design, Floats]:
+    """Distinct samples with their summed weights, so that neither order nor repetition matters.
+
+    Also the observations behind each: a row's weight, to the nearest whole number above 0.
+    """
     counts = np.ones(len(samples.spins)) if samples.counts is None else samples.counts
     if weights is not None:
         try:
@@ -40,11 +44,12 @@ def _design(samples: Samples, weights: ArrayLike | None, fields: bool) -> Design
         counts = counts * given[samples.rows]
     if np.count_nonzero(counts) < 2:
         raise InputError("fewer than 2 samples have a weight above 0; more are needed")
-    spins = samples.spins[counts > 0]
+    spins, counts = samples.spins[counts > 0], counts[counts > 0]
     packed = np.ascontiguousarray(np.packbits(spins > 0, axis=1))
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    return Design(spins[first], np.bincount(which, counts[counts > 0]).astype(float), fields)
+    sums, repeats = (np.bincount(which, c) for c in (counts, np.maximum(np.round(counts), 1)))
+    return Design(spins[first], sums.astype(float), fields), repeats.astype(float)
 
 
 def _read(samples: Any, options: dict[str, Any]) -> Samples:
@@ -63,7 +68,8 @@ def estimate_q_star(
     `estimator` is correlations, calibration, slope or overlap; the last two use `theory`.
     """
     with using_cores():
-        return estimate(_design(_read(samples, {}), weights, fields=False), estimator, theory)
+        design, _ = _design(_read(samples, {}), weights, fields=False)
+        return estimate(design, estimator, theory)
 
 
 def _q_star(design: Design, method: Method, given: float | None) -> tuple[float, dict[str, Any]]:
@@ -85,13 +91,24 @@ def _q_star(design: Design, method: Method, given: float | None) -> tuple[float,
     }
 
 
-def _concerns(found: Reconstruction, names: list[Any]) -> list[str]:
+def _weight_concerns(design: Design) -> list[str]:
+    """Weights that can hardly be repetitions give a wrong M, and so a wrong γ and error."""
+    taken = f"the weights sum to {design.total:.3g}, which is taken as the number of samples"
+    if design.total < 0.5 * len(design.matrix):
+        return [f"{taken}; if they are shares, multiply them by that number"]
+    # Where most patterns are never seen, real counts include some that were seen once or twice.
+    if design.weights.min() >= 5 and math.log2(len(design.matrix)) < design.n_spins - 1:
+        return [f"{taken}; if they are a survey's weights, divide them by their mean"]
+    return []
+
+
+def _concerns(found: Reconstruction, names: list[str]) -> list[str]:
     concerns = []
     for state, text in (
         (RowState.NO_SOLUTION, "have no solution, as other spins predict them without error"),
         (RowState.FAILED, "did not converge"),
     ):
-        if rows := [repr(names[i]) for i in np.flatnonzero(found.state == state)]:
+        if rows := [names[i] for i in np.flatnonzero(found.state == state)]:
             shown = ", ".join(rows[:8]) + ", ..." * (len(rows) > 8)
             concerns.append(
                 f"{len(rows)} rows {text}, and are NaN ({shown}); {degeneracy.REGULARISE}"
@@ -100,7 +117,7 @@ def _concerns(found: Reconstruction, names: list[Any]) -> list[str]:
     if size.max() > HUGE_COUPLING:
         i, j = np.unravel_index(size.argmax(), size.shape)
         concerns.append(
-            f"the coupling of {names[i]!r} and {names[j]!r} is huge ({found.couplings[i, j]:.3g}), "
+            f"the coupling of {names[i]} and {names[j]} is huge ({found.couplings[i, j]:.3g}), "
             "and the data barely limit it; regularise more"
         )
     return concerns
@@ -131,27 +148,28 @@ def fit(
     seed, data = checks.integer(seed, "seed", 0), _read(samples, reading)
     extras = xr.Dataset()
     with using_cores():
-        design = _design(data, weights, fields)
-        concerns = degeneracy.inspect(design, data.names, chosen)
+        design, repeats = _design(data, weights, fields)
+        concerns = [*data.doubts, *_weight_concerns(design)]
+        concerns += degeneracy.inspect(design, data.mentions, chosen)
         q, attributes = _q_star(design, chosen, q_star)
         if chosen.delta == "cavity" and q >= 1:
             raise InputError("cavity_optimal needs q* below 1; use another method")
         settled = chosen
         if chosen.gamma == "cv":
-            gamma, losses = choose_gamma(design, chosen, seed)
+            gamma, losses = choose_gamma(design, repeats, chosen, seed)
+            if gamma == max(losses):
+                concerns.append(
+                    "cross-validation finds no couplings that help to predict the spins, so all "
+                    "are near zero; more samples are needed"
+                )
             settled = replace(chosen, gamma=gamma)
             extras["cv_loss"] = xr.DataArray(list(losses.values()), {"cv_gamma": list(losses)})
         found = reconstruct(design, settled, q)
         attributes |= outlook(design, settled, q_star or attributes.get("q_star"), target)
-        concerns += _concerns(found, data.names)
+        concerns += _concerns(found, data.mentions)
         if check and (found.state == RowState.SOLVED).all():
             compared = moments.check(design, found.couplings, found.fields, seed)
             extras, attributes = extras.merge(compared), attributes | compared.attrs
-    if design.total < len(design.matrix):
-        concerns.append(
-            f"the weights sum to {design.total:.3g}, which is taken as the number of samples; if "
-            "they are shares, multiply them by that number"
-        )
     if len(data.spins) < design.n_spins:
         concerns.append(
             "there are fewer rows than spins; if each row is a spin, use --spins-in-rows"

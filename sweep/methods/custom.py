@@ -3,6 +3,7 @@
 import importlib
 import pickle
 import sys
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ def import_attribute(path: str, folder: Path) -> Any:
     """The object called `module:attribute`, looked for in `folder`, here, then as installed."""
     module, _, attribute = path.partition(":")
     before = list(sys.path)
-    sys.path[:0] = [str(folder), str(Path.cwd())]
+    sys.path[:0] = [str(folder.absolute()), str(Path.cwd())]
     try:
         importlib.invalidate_caches()
         return getattr(importlib.import_module(module), attribute)
@@ -33,6 +34,24 @@ def import_attribute(path: str, folder: Path) -> Any:
         ) from None
     finally:
         sys.path[:] = before
+
+
+def load_objective(path: str, folder: Path) -> "CustomObjective":
+    """The objective called `module:attribute`.
+
+    A local module is read anew: it may have been edited, or share its name with another
+    workflow's. What was loaded under that name is put back afterwards.
+    """
+    top = path.partition(":")[0].partition(".")[0]
+    importlib.invalidate_caches()
+    places = [str(folder.absolute()), str(Path.cwd())]
+    local = top not in ("", "sweep", "__main__") and PathFinder.find_spec(top, places)
+    names = [name for name in sys.modules if local and name.partition(".")[0] == top]
+    loaded = {name: sys.modules.pop(name) for name in names}
+    try:
+        return CustomObjective(import_attribute(path, folder))
+    finally:
+        sys.modules.update(loaded)
 
 
 class CustomObjective(Objective):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep import checks
 from sweep.errors import InputError, unknown
-from sweep.methods.custom import CustomObjective, import_attribute
+from sweep.methods.custom import CustomObjective, load_objective
 from sweep.methods.objectives import InteractionScreening, Objective, Pseudolikelihood, Quadratic
 
 OBJECTIVES = ("quadratic", "pseudolikelihood", "interaction_screening", "mean_field")
@@ -122,22 +122,25 @@ def expand(entry: object, folder: Path = Path()) -> list[Method]:
         raise SettingError(f"a method needs an objective ({', '.join(OBJECTIVES)}) or a preset")
     if preset is not None and str(preset) not in PRESETS:
         raise SettingError(unknown("method", preset, PRESETS), "preset")
-    base = dict(PRESETS.get(preset, {}))
-    if "objective" in given:
-        base["objective"], base["custom"] = _objective(given.pop("objective"), folder)
-    stem = preset or (base["custom"].name if base["custom"] else base["objective"])
+    base = PRESETS.get(preset, {})
     listed = [key for key, v in given.items() if isinstance(v, list | tuple | np.ndarray)]
     options = {key: list(v) if key in listed else [v] for key, v in given.items()}
     if not 0 < math.prod(map(len, options.values())) <= MAX_METHODS:
         raise SettingError(f"lists of settings must give from 1 to {MAX_METHODS:,} methods")
+    objectives = [_objective(v, folder) for v in options.pop("objective", [base.get("objective")])]
     methods = []
-    for values in itertools.product(*options.values()):
+    for (objective, custom), *values in itertools.product(objectives, *options.values()):
         chosen = {key: _setting(key, value) for key, value in zip(options, values, strict=True)}
+        texts = {"objective": custom.name if custom else objective}
+        texts |= {key: _text(value) for key, value in chosen.items()}
         # A name must not change when a list grows, or a cube would not know its own methods.
         shown = listed if name else [k for k in chosen if chosen[k] != base.get(k, 0)]
-        label = ", ".join(f"{key}={_text(chosen[key])}" for key in SETTINGS if key in shown)
-        full_name = (name or stem) + (f"({label})" if label else "")
-        methods.append(_consistent(Method(full_name, **base | chosen)))
+        if not name and preset and objective != base["objective"]:
+            shown.append("objective")
+        label = ", ".join(f"{key}={texts[key]}" for key in SETTINGS if key in shown)
+        full_name = (name or preset or texts["objective"]) + (f"({label})" if label else "")
+        settings = base | chosen | {"objective": objective, "custom": custom}
+        methods.append(_consistent(Method(full_name, **settings)))
     return methods
 
 
@@ -151,8 +154,8 @@ def _objective(value: object, folder: Path) -> tuple[str, CustomObjective | None
             raise SettingError(unknown("objective", value, OBJECTIVES), "objective")
         return value, None
     try:
-        source = import_attribute(value, folder) if isinstance(value, str) else value
-        return "custom", CustomObjective(source)
+        named = isinstance(value, str)
+        return "custom", load_objective(str(value), folder) if named else CustomObjective(value)
     except InputError as error:
         raise SettingError(str(error), "objective") from None
 

@@ -114,7 +114,7 @@ class Ensemble:
 
 
 def draw_couplings(
-    n_spins: int, q_star: float, seed: int, *, ensemble: Ensemble | None = None
+    n_spins: int, q_star: float, seed: int, *, ensemble: Ensemble | str = "gaussian"
 ) -> Floats:
     """The true couplings K* that a sweep uses at (n_spins, q_star, seed).
 
@@ -124,4 +124,5 @@ def draw_couplings(
     (100, 100)
     """
     n_spins = checks.integer(n_spins, "n_spins", 2, MAX_SPINS)
-    return (ensemble or Ensemble()).draw(n_spins, checks.number(q_star, "q_star"), seed)
+    chosen = ensemble if isinstance(ensemble, Ensemble) else Ensemble(ensemble)
+    return chosen.draw(n_spins, checks.number(q_star, "q_star"), seed)

@@ -81,8 +81,13 @@ def _scale(panel: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
     if x != "method" and xs.min() > 0 and xs.max() >= 8 * xs.min():
         panel.set_xlim(xs.min() / 1.12, xs.max() * 1.12)
         style.log_axis(panel, "x")
+    elif x in SETTINGS and xs.max() >= 30 * (least := xs[xs > 0].min()):  # 0 beside decades
+        panel.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(least)))
+        panel.xaxis.set_major_formatter("{x:g}")
     if ys.empty:
-        reason = "no solution here" if rows.no_solution.any() else "no finished cells yet"
+        reasons = {"count": "infinite here", "no_solution": "no solution here"}
+        reasons |= {"failed": "all cells failed"}
+        reason = next((t for key, t in reasons.items() if rows[key].any()), "no finished cells yet")
         panel.text(0.5, 0.5, reason, transform=panel.transAxes, ha="center", color="0.4")
     elif ys.min() > 0 and ys.max() > 4 * ys.min():
         panel.set_ylim(ys.min() / 1.3, ys.max() * 1.3)
@@ -154,8 +159,10 @@ def plot(cube: xr.Dataset, x: str | None = None, y: str = "epsilon") -> Picture:
         figure.legend(
             handles=keys, loc="outside lower center", ncols=across, frameon=False, fontsize=9
         )
-    if notes or table.pending.any():
-        notes += [f"{table.pending.sum():,} cells pending"] * bool(table.pending.any())
+    notes += [f"{n:,} cells {key}" for key in ("pending", "failed") if (n := table[key].sum())]
+    if infinite := np.isinf(table[y]).sum():
+        notes.append(f"{infinite:,} infinite means left out: a true or fitted row is all zero")
+    if notes:
         figure.suptitle("; ".join(notes), fontsize=9, color="0.4")
     return figure
 

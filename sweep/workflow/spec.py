@@ -70,6 +70,7 @@ class Spec:
     seeds: tuple[int, ...]
     target: keys.SeedTarget | None
     source: Mapping[str, Any]
+    path: Path | None
 
     @classmethod
     def load(
@@ -77,15 +78,19 @@ class Spec:
     ) -> "Spec":
         """From a file or a mapping, with `set` holding overrides such as "seeds=16"."""
         if isinstance(source, Spec):
-            return cls.load(source.source, set) if set else source
-        if isinstance(source, Mapping):
+            if not set:
+                return source
+            doc = Document(dict(source.source), source.path)
+        elif isinstance(source, Mapping):
             doc = Document(dict(source))
         elif isinstance(source, str | os.PathLike):
             doc = document.read(Path(source))
         else:
             raise InputError(f"a workflow is a path, a mapping or a Spec, not {source!r:.60}")
+        # One size that is picked out of a list keeps its own cube.
+        sized = isinstance(doc.data.get("n_spins"), list | tuple)
         doc.override(set)
-        return _build(doc)
+        return _build(doc, sized)
 
     def stores(self, store: str | None = None) -> list[str]:
         """The store of each experiment."""
@@ -106,7 +111,7 @@ def check_cells(shape: Sequence[int]) -> None:
         )
 
 
-def _build(doc: Document) -> Spec:
+def _build(doc: Document, sized: bool) -> Spec:
     given = doc.validated(keys.Workflow, doc.data)
     sizes = _values(
         doc, given.n_spins, lambda v: checks.integer(v, "n_spins", 2, MAX_SPINS), "n_spins"
@@ -127,10 +132,11 @@ def _build(doc: Document) -> Spec:
     measures, threshold = _measures(doc, given.measures or {}, min(sizes))
     keep = _values(doc, given.keep, _extra, "keep") if given.keep else ()
     name = given.name or (doc.path.stem if doc.path else "sweep")
+    suffix = "-{n_spins}" * (sized or isinstance(given.n_spins, list))
     shared = (ensemble, sampler.sweeps, sampler.replicas, measures, threshold, keep)
     return Spec(
         name=name,
-        store=given.store or f"results/{name}{'-{n_spins}' if len(sizes) > 1 else ''}.zarr",
+        store=given.store or f"results/{name}{suffix}.zarr",
         experiments=tuple(Experiment(n_spins, *shared) for n_spins in sizes),
         alpha=alpha,
         q_star=q_star,
@@ -138,6 +144,7 @@ def _build(doc: Document) -> Spec:
         seeds=seeds,
         target=target,
         source={key: getattr(given, key) for key in doc.data},
+        path=doc.path,
     )
 
 

@@ -41,7 +41,8 @@ def read(text, **options):
     delimiter=st.sampled_from([",", ";", "\t", " ", ", ", "|"]),
     label=st.sampled_from([None, "{}", "s{}", "2024-01-{:02}"]),
     header=st.booleans(),
-    top=st.sampled_from(["", "Votes of the spring session\n\n", "# made by hand, in 2024\n"]),
+    # Between spaces, a title with one word for each column would be a header.
+    top=st.sampled_from(["", "Votes of the long spring session\n\n", "# made by hand, in 2024\n"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
     flipped=st.booleans(),
@@ -58,6 +59,7 @@ def test_a_table_reads_the_same_however_it_was_saved(
     found = read(text.replace("\n", newline).encode(encoding), spins_in_rows=flipped)
     np.testing.assert_array_equal(found.spins, SPINS)
     assert found.names == (names if header else [0, 1, 2, 3])
+    assert found.doubts == []
 
 
 def numpy_text(**options):
@@ -132,13 +134,17 @@ GOOD = "a,b,c\n1,0,1\n0,0,1\n\n1,1,0\n0,1,0\n"
         ("30,1,1\n12,1,-1\n25,-1,1\n", "line 1, column 1: '30' is a third value"),
         ("count,a,b\n3,1,1\n12,1,-1\n25,-1,1\n", "--counts 'count'"),
         ("a,a,c\n" + GOOD[6:], "2 columns are named 'a'"),
+        ("id,a,b,c\nP0,1,,\nP1,1,0,1\nP2,0,0,1\n", "line 2, column 3 ('b'): a value is missing"),
+        ("id,a,b,c\nP0,,,\nP1,1,0,1\nP2,0,0,1\n", "line 2, column 2 ('a'): a value is missing"),
+        ("P0,1,,\nP1,1,0,1\nP2,0,0,1\n", "line 1, column 3: a value is missing"),
+        ("0110\n1011\n0001\n", "put a comma or a space"),
         ("", "it is empty"),
         ("a,b,c\n", "no samples were found"),
         ("1\n0\n1\n", "found 1 columns of spins"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "format is not known"),
         (gzip.compress(GOOD.encode())[:-9], "cannot read d.csv"),
     ],
-    ids=range(20),
+    ids=range(24),
 )
 def test_a_bad_table_is_refused_with_its_place(text, message):
     with pytest.raises(sweep.InputError, match=re.escape(message)):
@@ -149,7 +155,7 @@ def test_incomplete_rows_are_dropped_only_on_request_and_counts_follow():
     text = "k,a,b\n3,1,1\n4,NA,0\n0.5,0,1\n7,1,0\n"
     found = read(text, counts="k", drop_incomplete=True)
     assert (found.counts.tolist(), found.spins[:, 0].tolist()) == ([3, 0.5, 7], [1, -1, 1])
-    assert found.notes == ["dropped 1 incomplete rows of 4"]
+    assert found.notes == ["dropped 1 incomplete rows of 4", "counts are those of column 'k'"]
     with pytest.raises(sweep.InputError, match="thousands"):
         read("1,200;1;0\n5;0;1\n7;1;1\n", counts=1)
     with pytest.raises(sweep.InputError, match="row 2, column 1: a value is missing"):
@@ -176,3 +182,35 @@ def test_a_matrix_reads_with_or_without_names(labels, options):
     matrix = sweep.draw_couplings(5, 1, 0)
     pd.DataFrame(matrix, labels, labels).to_csv("k.csv", **options)
     np.testing.assert_allclose(read_matrix(Path("k.csv")), matrix)
+
+
+def test_a_column_is_picked_by_its_label_before_its_position():
+    assert sweep.read_samples(pd.DataFrame(SPINS), ignore=[3]).names == [0, 1, 2]
+    np.testing.assert_array_equal(sweep.read_samples(SPINS, ignore=[4]).spins, SPINS[:, :3])
+
+
+def test_counts_are_found_by_name_and_are_never_the_index():
+    frame = pd.DataFrame(SPINS).assign(count=np.arange(12) ** 2)
+    assert read(frame.to_csv(), counts=True).counts.tolist() == frame["count"].tolist()
+    with pytest.raises(sweep.InputError, match="numbers the rows"):
+        read(FRAME.iloc[:, :3].to_csv(), counts=True)
+
+
+def test_a_mark_in_a_count_must_be_shown_to_be_decimal():
+    with pytest.raises(sweep.InputError, match=r"line 2, column 1: '1\.200'.*thousands"):
+        read("5;0;1\n1.200;1;0\n7;1;1\n", counts=1)
+    assert read("0,529;0;1\n1,092;1;0\n7;1;1\n", counts=1).counts.tolist() == [0.529, 1.092, 7]
+    assert read("1.529,0,1\n1.092,1,0\n", counts=1).counts.tolist() == [1.529, 1.092]
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("id,a,b\n#0,1,0\nP1,0,1\nP2,1,1\nP3,0,0\n", "1 comment(s) look like samples, from line 2"),
+        ("3,1,1\n12,1,-1\n25,-1,1\n", "column 1 was taken for labels; if it holds counts"),
+        ("a,b,weight\n1,2,1\n2,1,2\n1,1,2\n", "column 'weight' was taken for a spin"),
+    ],
+)
+def test_a_guess_that_could_change_the_fit_is_reported(text, doubt):
+    (found,) = read(text).doubts
+    assert doubt in found

@@ -52,7 +52,8 @@ def test_seeds_needed_grows_by_the_shortfall_and_waits_for_gaps():
     epsilon = np.array([[0, 2, 0, 2.0], [1, 1, 1, 1], [0, 9, 0, 9], [0, 9, 0, 9], [0, 9, 0, 9]])
     status = np.array([[1, 1, 1, 1], [1, 1, 1, 1], [1, 1, 1, 1], [1, 1, 1, 0], [2, 2, 2, 1]])
     # The first has a squared error of 1/3, which is 4/3 of the target's.
-    assert plan.seeds_needed(target, status, epsilon).tolist() == [6, 4, 8, 4, 4]
+    assert plan.seeds_needed(target, status, epsilon)[0].tolist() == [6, 4, 8, 4, 4]
+    assert plan.seeds_needed(target, status, epsilon)[1].tolist() == [1, 0, 1, 1, 1]
 
 
 def test_few_large_cells_get_threads_and_many_get_processes(monkeypatch):

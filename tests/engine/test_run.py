@@ -151,11 +151,36 @@ def test_sizes_make_one_cube_each_and_join(client):
     assert cube.n_spins.values.tolist() == [12, 20]
     assert cube.status.dtype == np.int8
     np.testing.assert_array_equal(cube.epsilon.sel(n_spins=12), sweep.open_cube("n12.zarr").epsilon)
+    run(client, "n14.zarr", n_spins=14, alpha=3, methods="mean_field", measures={"lp": 4})
+    mixed = sweep.summary(sweep.open_cube(["n12.zarr", "n14.zarr"]), "epsilon_l4")
+    assert (mixed.pending.sum(), mixed.epsilon_l4.count()) == (0, 1)
+    assert mixed.objective.values.tolist() == ["mean_field", "quadratic", "quadratic"]
     run(client, "other.zarr", sampler={"sweeps": 31})
     with pytest.raises(sweep.InputError, match=r"differ in more than size: sampler\.sweeps"):
         sweep.open_cube(["n12.zarr", "other.zarr"])
     with pytest.raises(sweep.InputError, match=r"must hold \{n_spins\}"):
         run(client, n_spins=[12, 20])
+
+
+def test_seeds_are_added_to_no_size_while_another_is_behind(client):
+    def seeds(n_spins, add_seeds):
+        spec = SMALL | {"n_spins": n_spins, "alpha": 8, "methods": "optimal"}
+        cube = sweep.run(spec, client=client, add_seeds=add_seeds)
+        return (cube.status == 1).sum("seed").values.ravel().tolist()
+
+    assert seeds([10], 0) == [2]
+    assert seeds([10, 12], 3) == [2, 2]
+    assert seeds([10], 3) == [5]  # as a run that stopped between the sizes leaves it
+    assert seeds([10, 12], 3) == [5, 5]
+    assert seeds([10, 12], 3) == [8, 8]
+
+
+def test_edges_keep_their_threshold_when_a_workflow_leaves_them_out(client):
+    edges = {"measures": {"edges": True, "edge_threshold": 0.1}}
+    run(client, **edges)
+    run(client, seeds=3)
+    run(client, "once.zarr", seeds=3, **edges)
+    assert_same_cube("c.zarr", "once.zarr")
 
 
 def test_a_plain_script_needs_no_main_guard_and_prints_no_warning():
@@ -281,7 +306,8 @@ def test_a_target_adds_seeds_only_where_it_is_missed(client):
     target = {"target_sem": 0.02, "max": 40}
     grid = {"alpha": [0.5, 2, 40], "methods": ["mean_field", "optimal_l2"]}
     run(client, seeds=target | {"target_sem": 0.2}, **grid)
-    summary = sweep.summary(run(client, seeds=target, **grid)).squeeze()
+    with pytest.warns(sweep.SweepWarning, match="points miss the target"):
+        summary = sweep.summary(run(client, seeds=target, **grid)).squeeze()
     count = summary["count"]
     assert ((summary.epsilon_sem <= 0.02) | (count == 40) | (count == 0)).all()
     assert count.sel({"alpha": 2, "method": "mean_field"}) == 40
@@ -289,7 +315,9 @@ def test_a_target_adds_seeds_only_where_it_is_missed(client):
     state = sweep.status("c.zarr")
     assert state["pending"] == 0
     assert state["not_needed"] == 240 - count.sum() - 4
-    run(client, "once.zarr", seeds=target, **grid)
+    assert state["warnings"][0].startswith(f"{int((summary.epsilon_sem > 0.02).sum())} points")
+    with pytest.warns(sweep.SweepWarning):
+        run(client, "once.zarr", seeds=target, **grid)
     assert_same_cube("c.zarr", "once.zarr")
     assert (run(client, seeds=40, **grid).status < 3).all()
 

@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -147,3 +148,37 @@ def test_the_command_writes_every_format_and_overwrites_none(cli):
     assert len(edges) == 28
     assert edges.coupling.abs().is_monotonic_decreasing
     assert f"{edges.coupling[0]:+.4f}" in out
+
+
+def test_weights_near_whole_numbers_give_the_fit_of_whole_numbers():
+    samples = draw(5, 5000)[2]
+    plain = sweep.fit(samples)
+    distinct, counts = np.unique(samples, axis=0, return_counts=True)
+    for data, weights in ((samples, np.full(5000, 1.0001)), (distinct, counts * (1 - 1e-15))):
+        found = sweep.fit(data, weights=weights)
+        np.testing.assert_allclose(found.couplings, plain.couplings, atol=1e-5)
+
+
+def test_a_surveys_weights_recover_the_couplings():
+    true, _, samples = draw(5, 5000)
+    found = sweep.fit(samples, weights=np.random.default_rng(0).uniform(0.5, 1.5, 5000))
+    np.testing.assert_allclose(found.couplings, true, atol=5 * 1.3 / np.sqrt(5000))
+
+
+@pytest.mark.parametrize(("weight", "remedy"), [(1 / 300, "shares"), (1000, "survey")])
+def test_weights_that_cannot_be_repetitions_are_questioned(weight, remedy):
+    with pytest.warns(sweep.SweepWarning, match=remedy):
+        sweep.fit(draw(20, 300)[2], "mean_field", weights=np.full(300, weight))
+
+
+def test_a_fit_that_finds_nothing_says_so():
+    every_pattern_once = np.array(list(itertools.product([-1, 1], repeat=6)))
+    with pytest.warns(sweep.SweepWarning, match="finds no couplings"):
+        sweep.fit(every_pattern_once)
+
+
+def test_a_message_names_a_column_as_ignore_takes_it(cli):
+    samples = draw(4, 500)[2]
+    np.savetxt("d.csv", np.insert(samples, 2, 1, axis=1), "%d", ",")
+    assert "tell nothing: column 3." in cli("fit", "d.csv")[2]
+    xr.testing.assert_equal(sweep.fit("d.csv", ignore=3), sweep.fit(samples))

@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,3 +71,25 @@ def test_a_users_objective_travels_without_its_module():
     hidden = "import sys; sys.modules['tests'] = None; "
     done = subprocess.run([sys.executable, "-c", hidden + code], input=data, capture_output=True)
     assert done.stdout.strip() == b"[-1.]"
+
+
+def test_a_name_shows_each_objective_of_a_list_and_one_that_replaces_a_presets():
+    both = {"objective": ["pseudolikelihood", "mean_field"], "gamma": 2}
+    assert [m.name for m in expand(both)] == ["pseudolikelihood(gamma=2)", "mean_field(gamma=2)"]
+    assert expand(both | {"name": "a"})[1].name == "a(objective=mean_field)"
+    (changed,) = expand({"preset": "pseudolikelihood_l2", "objective": "mean_field"})
+    assert changed.name == "pseudolikelihood_l2(objective=mean_field)"
+
+
+def test_modules_of_one_name_beside_two_workflows_stay_apart():
+    for folder, delta in (("a", 1), ("b", 3), ("a", 12.5)):
+        Path(folder).mkdir(exist_ok=True)
+        Path(folder, "twin.py").write_text(
+            "class Q:\n"
+            f"    def rho(self, k): return k * (k - 2 * {delta})\n"
+            f"    def drho(self, k): return 2 * (k - {delta})\n"
+            "    def d2rho(self, k): return 2\n"
+        )
+        (method,) = expand("twin:Q", Path(folder))
+        for objective in (method.custom, pickle.loads(pickle.dumps(method.custom))):
+            assert objective.drho(np.zeros(1)) == -2 * delta

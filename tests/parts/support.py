@@ -16,7 +16,7 @@ GRID = SMALL | {
     "alpha": [5, 10],
     "seeds": 60,
     "methods": ["optimal", "pseudolikelihood_l2"],
-    "sampler": {"sweeps": 400},
+    "sampler": {"sweeps": 600},
 }
 
 

@@ -7,6 +7,7 @@ import resource
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import dask
@@ -70,6 +71,7 @@ def test_a_killed_worker_costs_nothing_while_a_reader_and_a_rival_look_on(refere
     while process.poll() is None:
         support.assert_finished_cells_agree("c.zarr", reference)
         reads += 1
+        time.sleep(0.5)
     assert (process.returncode, reads > 1) == (0, True)
     assert "a worker died" in Path("log").read_text()
     assert_same_cube("c.zarr", reference)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import sweep
 from sweep.views import style
+from sweep.views.export import export
 from tests.support import SMALL
 
 NAME = '=1+1 <script>alert("x")</script> $\\bad{'
@@ -109,3 +110,22 @@ def test_report_is_self_contained_and_keeps_names_as_text(store, cli):
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert [link[:10] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image"] * 3
+
+
+def test_a_plot_says_which_means_are_infinite_or_failed(store):
+    cube = sweep.open_cube(store).sel(q_star=[0.25], alpha=[30], seed=[0, 1]).load()
+    cube.epsilon[...] = np.inf
+    figure = sweep.plot(cube)
+    assert "3 infinite means" in figure.get_suptitle()
+    assert [text.get_text() for text in figure.axes[0].texts] == ["infinite here"]
+    cube.status[...] = 3
+    assert sweep.plot(cube).get_suptitle() == "6 cells failed"
+
+
+def test_netcdf_holds_no_values_of_a_cell_that_waits_to_be_redone(store):
+    cube = sweep.open_cube(store).load()
+    cube.status[3, 0, 1, 0] = 0
+    export(cube, Path("c.nc"))
+    with xr.open_dataset("c.nc") as copy:
+        assert copy.epsilon.count() == cube.epsilon.count() - 1
+        assert copy.epsilon[3, 0, 1, 0].isnull()

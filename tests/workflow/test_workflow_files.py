@@ -221,3 +221,9 @@ def test_theory_prints_numbers_and_null(cli):
     assert [row["epsilon"] for row in rows] == [None, pytest.approx(1.17201, 1e-5)]
     assert "1.08825" in cli(*words)[1]
     assert cli("theory", "--alpha", "five", "--q-star", "1")[0] == 2
+
+
+def test_overrides_keep_a_workflows_stores():
+    spec = sweep.Spec.load(workflow("sizes.yaml", name=None, n_spins=[10, 40]))
+    for source in (spec, "sizes.yaml"):
+        assert sweep.Spec.load(source, ["n_spins=40"]).stores() == ["results/sizes-40.zarr"]

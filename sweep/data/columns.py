@@ -1,0 +1,162 @@
+"""The columns of a table: their names, and which of them hold spins, counts or labels."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from sweep.arrays import Array, Mask
+from sweep.data import tokens
+from sweep.data.grid import Grid
+from sweep.errors import InputError, unknown
+
+MAX_SPINS = 5_000
+_IDENTIFIER = re.compile(
+    r"|unnamed: 0|(.*[_ ])?id|index|row|sample|subject|respondent|trial|time(stamp)?|date", re.I
+)
+_COUNTS = re.compile(r"counts?|weights?|freq(uency)?|n|num_occurrences", re.I)
+
+
+class Table:
+    """A grid with the meaning of each text. `notes` and `doubts` say what has been guessed."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, texts = grid, grid.texts
+        self.numbers = np.array([tokens.number(text) for text in texts])
+        self.words = np.array([tokens.WORDS.get(text.lower(), 0) for text in texts], np.int8)
+        self.missing = np.array([tokens.is_missing(text) for text in texts])
+        self.spin_like = (self.words != 0) | np.isin(self.numbers, tokens.SPIN_NUMBERS)
+        self.names: list[Any] | None = None
+        self.notes = [f"skipped {grid.skipped} line(s) of title"] * bool(grid.skipped)
+        self.doubts: list[str] = []
+        if lines := grid.commented:
+            self.doubts.append(
+                f"{len(lines):,} comment(s) look like samples, from line {lines[0]}, and were "
+                "skipped; if they are samples, remove the marks at their starts"
+            )
+
+    def _mostly_spins(self, codes: Array) -> Mask:
+        head = codes[:5000]
+        return np.asarray(2 * self.spin_like[head].sum(axis=0) > (~self.missing[head]).sum(axis=0))
+
+    def find_names(self, names: list[Any] | None, header: bool | None) -> None:
+        first, texts = self.grid.codes[0], self.grid.texts
+        if names is None and header is None:
+            entries = first[self._mostly_spins(self.grid.codes[1:])]
+            foreign = ~self.spin_like[entries] & ~self.missing[entries]
+            numbered = len(entries) > 2 and (np.diff(self.numbers[entries]) == 1).all()
+            distinct = foreign.sum() > 1 and len(set(entries)) == len(entries) > 3
+            blank_corner = self.missing[first[0]] and not self._mostly_spins(self.grid.codes[1:])[0]
+            header = 2 * foreign.sum() > len(entries) or numbered or distinct or blank_corner
+        if names is None and header:
+            names, self.grid = [texts[code] for code in first], self.grid.without_first_row()
+        self.names = names
+        if not len(self.grid.codes):
+            raise InputError("there is a header but no samples; add one on each line")
+
+    def label(self, column: int) -> str:
+        """What `--ignore` takes for this column."""
+        return repr(name) if (name := self._name(column)) else str(column + 1)
+
+    def mention(self, column: int) -> str:
+        return self.label(column) if self._name(column) else f"column {self.label(column)}"
+
+    def _name(self, column: int) -> str:
+        return str(self.names[column]) if self.names else ""
+
+    def place(self, row: int, column: int) -> str:
+        return self.grid.place(row, column) + f" ({self.label(column)})" * bool(self.names)
+
+    def column(self, key: str | int) -> int:
+        names, width = [str(name) for name in self.names or ()], self.grid.codes.shape[1]
+        known: list[Any] = names if isinstance(key, str) else self.names or []
+        if key in known:
+            return known.index(key)
+        if str(key).isdigit() and 1 <= int(key) <= width:
+            return int(key) - 1
+        problem = unknown("column", key, names[:20]) if names else f"there is no column {key!r}"
+        raise InputError(f"{problem}; a position from 1 to {width} will do")
+
+    def counts_column(self, key: str | int) -> int:
+        """`True` picks the column that is named like counts, or else the first."""
+        if key is not True:
+            return self.column(key)
+        width = self.grid.codes.shape[1]
+        named = [c for c in range(width) if _COUNTS.fullmatch(self._name(c))]
+        column = next((c for c in named if self._name(c).lower() != "n"), next(iter(named), 0))
+        values = self.numbers[self.grid.codes[:, column]]
+        if not named and len(values) > 2 and (np.diff(values) == 1).all():
+            raise InputError(
+                "the first column numbers the rows, so it holds no counts; name the column that "
+                "does, as in --counts 2"
+            )
+        return column
+
+    def _doubt(self, column: int, left_out: bool) -> None:
+        name = self._name(column)
+        if left_out:  # numbers that rise unevenly
+            steps = np.diff(self.numbers[self.grid.codes[:, column]])
+            called_labels = self.names and _IDENTIFIER.fullmatch(name)
+            suspect = not called_labels and np.ptp(steps) > 1e-3 * steps.max()
+        else:
+            suspect = len(name) > 1 and _COUNTS.fullmatch(name)
+        if suspect:
+            self.doubts.append(
+                f"column {self.label(column)} was taken for {'labels' if left_out else 'a spin'}; "
+                f"if it holds counts, use --counts {self.label(column)}"
+            )
+
+    def _is_identifier(self, column: int) -> bool:
+        """Numbers count only if they are named as labels, or rise: others may be counts."""
+        codes = self.grid.codes[:, column]
+        name = str(self.names[column]) if self.names else None
+        if (
+            len({*self.numbers[codes[:5000]][self.spin_like[codes[:5000]]]}) < 3
+            and self.spin_like[codes].all()
+        ):
+            return False
+        if name is not None and _COUNTS.fullmatch(name):
+            return False
+        distinct, values = len(np.unique(codes)) == len(codes) > 2, self.numbers[codes]
+        if distinct and (np.isnan(values).all() or (column == 0 and (np.diff(values) > 0).all())):
+            return True
+        labelled = name is not None and bool(_IDENTIFIER.fullmatch(name))
+        return labelled and (distinct or not self._mostly_spins(codes[:, None])[0])
+
+    def spin_columns(self, taken: set[int], guess: bool, counted: bool) -> list[int]:
+        columns = []
+        for column in (c for c in range(self.grid.codes.shape[1]) if c not in taken):
+            unnamed = not self._name(column)
+            if (
+                guess
+                and unnamed
+                and all(not self.grid.texts[c] for c in np.unique(self.grid.codes[:, column]))
+            ):
+                continue
+            if left_out := guess and self._is_identifier(column):
+                self.notes.append(f"left out column {self.label(column)}, as labels of the samples")
+            else:
+                columns.append(column)
+            if not counted:
+                self._doubt(column, left_out)
+        if not 2 <= len(columns) <= MAX_SPINS:
+            remedy = "if each row is a spin, use --spins-in-rows"
+            if self.grid.codes.shape[1] == 1:
+                remedy = "put a comma or a space between the spins of a sample"
+            raise InputError(
+                f"found {len(columns):,} columns of spins, outside the limits of 2 and "
+                f"{MAX_SPINS:,}; {remedy}"
+            )
+        return columns
+
+    def names_of(self, columns: list[int]) -> list[Any]:
+        if self.names is None:
+            return list(range(len(columns)))
+        names = [self.names[column] for column in columns]
+        if not all(isinstance(name, int | np.integer) for name in names):
+            names = [str(name) or f"column {c + 1}" for name, c in zip(names, columns, strict=True)]
+        name, count = Counter(names).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"{count} columns are named {name!r}; give each its own name")
+        return names
