@@ -89,6 +89,8 @@ def _scale(panel: Axes, rows: pd.DataFrame, x: str, y: str) -> None:
         reasons |= {"failed": "all cells failed"}
         reason = next((t for key, t in reasons.items() if rows[key].any()), "no finished cells yet")
         panel.text(0.5, 0.5, reason, transform=panel.transAxes, ha="center", color="0.4")
+        if not np.isfinite(panel.dataLim.bounds).all():  # no theory either, and so no scale
+            panel.set(xticks=[], yticks=[])
     elif ys.min() > 0 and ys.max() > 4 * ys.min():
         panel.set_ylim(ys.min() / 1.3, ys.max() * 1.3)
         style.log_axis(panel, "y")
