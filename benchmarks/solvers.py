@@ -10,6 +10,7 @@ from benchmarks import peers
 from benchmarks.measure import seconds, side_by_side
 from sweep.compute.threads import using_cores
 from sweep.inference.design import Design
+from sweep.inference.gradient import gradients
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from tests import oracles
@@ -29,18 +30,17 @@ def ours(samples, **settings):
     return lambda: reconstruct(Design(samples), method, 0.25)
 
 
-def products(samples, iterations):
-    """The solver's matrix products and nothing else: two an iteration, the last in float64."""
-    n = samples.shape[1]
-    kinds = ["f4"] * (round(iterations) - 1) + ["f8"]
-    operands = {kind: (np.ones((n, n), kind), samples.astype(kind)) for kind in set(kinds)}
-    return lambda: all((rows @ s.T @ s).size for rows, s in map(operands.get, kinds))
+def gradients_alone(samples, objective, iterations):
+    """The solver's gradients and nothing else: one an iteration, and the last in float64."""
+    design, n, rho = Design(samples), samples.shape[1], as_method(objective).rho(0)
+    kinds = [np.float32] * (round(iterations) - 1) + [np.float64]
+    return lambda: [gradients(design, rho, np.arange(n), np.zeros((n, n)), kind) for kind in kinds]
 
 
-def race(samples, run, chosen, exact, candidates):
+def race(samples, objective, run, chosen, exact, candidates):
     """Our time, and the name and time of the fastest accurate peer, scaled to all rows.
 
-    The last ratio is the one that a solver with no other work than its products would have.
+    The last ratio is the one that a solver with no other work than its gradients would have.
     """
     n, found, iterations = samples.shape[1], run().couplings, run().iterations.mean()
     worst = max(
@@ -54,7 +54,8 @@ def race(samples, run, chosen, exact, candidates):
                 runs[name] = lambda s=solve, t=tolerance: [s(problem, t) for problem in problems]
         first = side_by_side(runs, 1)
         close = {name: runs[name] for name in runs if first[name] < 1.5 * min(first.values())}
-        times = side_by_side({"ours": run, "floor": products(samples, iterations)} | close, 5)
+        floor = gradients_alone(samples, objective, iterations)
+        times = side_by_side({"ours": run, "floor": floor} | close, 7)
     mine, floor, best = times.pop("ours"), times.pop("floor"), min(times, key=times.get)
     peer = times[best] * n / len(chosen)
     return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×", f"{peer / floor:.0f}×"
@@ -74,7 +75,8 @@ def compare(objective, n, alpha, gamma, only=""):
         if name.startswith(only)
     }
     unsolved = f" ({n - len(solved)} rows separable)" * (len(solved) < n)
-    return objective, n, f"{alpha}{unsolved}", gamma, *race(samples, run, chosen, exact, candidates)
+    result = race(samples, objective, run, chosen, exact, candidates)
+    return objective, n, f"{alpha}{unsolved}", gamma, *result
 
 
 def matched(objective, n):
@@ -95,7 +97,7 @@ def matched(objective, n):
 
 
 def rows():
-    yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio", "products alone"
+    yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio", "gradients alone"
     with using_cores(1):
         yield compare(OBJECTIVES[0], 100, 5, 0, only="scikit-learn")
         for objective in OBJECTIVES:

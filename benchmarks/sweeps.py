@@ -22,8 +22,8 @@ from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from tests import oracles
 
-N, ALPHAS, GAMMAS, SEEDS = 100, (5, 10, 20), (0, 2), 1000
-PEER_SEEDS, LOOP_SEEDS = 4, 100
+N, ALPHAS, GAMMAS, SEEDS = 100, (5, 10, 20), (0, 2), 1800
+PEER_SEEDS, LOOP_SEEDS = 4, 200
 
 
 def peer_column(seed, tolerance):
