@@ -41,10 +41,20 @@ def _one_blas_thread():
 @pytest.fixture(scope="session")
 def client():
     """A real cluster of two processes, shared so that each test need not start one."""
+    import dask
     from distributed import Client, LocalCluster
 
+    # It is idle for most of its life, when Dask's monitors would take a sixth of a core.
+    restful = {
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.worker.memory.monitor-interval": "2s",
+        "distributed.worker.profile.enabled": False,
+    }
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with dask.config.set(restful):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
+    with cluster:
         client = Client(cluster, set_as_default=False)  # entering it would make it the default
         yield client
         client.close()

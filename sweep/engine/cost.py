@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from sweep.compute.sign_kernels import has_shuffles
 from sweep.compute.threads import using_cores
 from sweep.cube import schema
 from sweep.cube.layout import Layout
@@ -33,15 +34,20 @@ def relative_speed() -> float:
     return 2 * 512**3 / best / NOMINAL_SPEED
 
 
+def _product_seconds() -> float:
+    """For one weight and one sign, in a product with the samples."""
+    return 8e-12 if has_shuffles() else 3.5e-11
+
+
 def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
     n, replicas = experiment.n_spins, experiment.replicas
     updates = 64 * math.ceil(n_samples / 64) * n * (experiment.sweeps + 3) * replicas
-    return 2e-4 + 3e-8 * n**2 + updates * (1e-9 + 2.1e-11 * n * min(replicas, 2))
+    return 2e-4 + 3e-8 * n**2 + updates * (1e-9 + _product_seconds() * n * min(replicas, 2))
 
 
 def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> float:
     n, m = experiment.n_spins, experiment.n_samples(alpha)
-    seconds = 3.5e-4 + 5e-8 * n**2 + 8e-11 * n**3 + 4e-12 * m * n**2 + 1e-9 * m * n
+    seconds = 3.5e-4 + 5e-8 * n**2 + 1.5e-10 * n**3 + 1e-11 * m * n**2 + 1e-9 * m * n
     seconds += (7e-4 + 1.5e-7 * n**2) * (method.gamma == "match") + 3e-3 * bool(
         method.estimate_q_star
     )
@@ -52,7 +58,8 @@ def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> flo
         iterations = 25.0
     elif method.gamma == 0:
         iterations = 0 if alpha <= 1 else 8 if alpha < 2 else 8 + 22 / max(alpha - 2.2, 0.2)
-    return seconds + iterations * (1e-4 + 4.5e-11 * m * n**2 + 2e-9 * m * n + 2e-8 * n**2)
+    gradient = (2.5 * _product_seconds() * n + 2e-9) * m * n
+    return seconds + iterations * (1e-4 + gradient + 2e-8 * n**2)
 
 
 def calibration_seconds(experiment: Experiment, alpha: float) -> float:
@@ -71,7 +78,7 @@ def theory_seconds(method: Method) -> float:
 def task_bytes(experiment: Experiment, alpha: float) -> int:
     """The peak memory of a worker with one task."""
     n, m = experiment.n_spins, experiment.n_samples(alpha)
-    return WORKER_BYTES + m * (4 * n + 64) + 80 * n**2 + 40_000 * n
+    return WORKER_BYTES + m * (6 * n + 64) + 80 * n**2 + 40_000 * n
 
 
 def cell_bytes(layout: Layout) -> float:

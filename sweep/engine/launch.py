@@ -27,6 +27,8 @@ _LOCAL = {
     "distributed.scheduler.allowed-failures": 0,
     # Else a worker that is restarting when this time is up is taken for lost, and never replaced.
     "distributed.deploy.lost-worker-timeout": "1000d",
+    # Dask's watch on itself takes a tenth of a core at its default rates.
+    "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.enabled": False,
     "distributed.worker.preload": ["import gc; gc.set_threshold(50_000)"],  # for quicker imports
     "distributed.worker.memory.pause": False,
