@@ -7,6 +7,7 @@ import numpy as np
 
 from sweep.arrays import Floats
 
+TIE = 1e-5  # the solvers' relative accuracy
 OVERLAPS = ("R", "q", "epsilon")
 EDGES = {
     "false_edges": "pairs that the reconstruction couples, and the model does not",
@@ -48,12 +49,16 @@ def _pairs(couplings: Floats) -> Floats:
 def precision(couplings: Floats, true: Floats, k: int) -> float:
     """The share of the k strongest reconstructed pairs that are among the k strongest true ones.
 
-    True pairs that tie with the k-th count as among them. A zero on either side never counts.
+    True pairs that tie with the k-th count as among them. Reconstructed pairs that tie with the
+    k-th share the places that are left, so that neither rounding nor the order of the spins
+    decides. A zero on either side never counts.
     """
     found, actual = _pairs(couplings), _pairs(true)
-    chosen = np.argsort(-found, kind="stable")[:k]
-    bar = np.partition(actual, -k)[-k]
-    return float(np.mean((actual[chosen] >= bar) & (actual[chosen] > 0) & (found[chosen] > 0)))
+    right = (actual >= np.partition(actual, -k)[-k]) & (actual > 0) & (found > 0)
+    bar = np.partition(found, -k)[-k]
+    tied = np.abs(found - bar) <= TIE * bar
+    ahead = (found > bar) & ~tied
+    return float(right[ahead].sum() + (k - ahead.sum()) * right[tied].mean()) / k
 
 
 def measure(name: str, couplings: Floats, true: Floats, threshold: float) -> float:

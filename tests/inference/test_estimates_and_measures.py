@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -55,6 +57,18 @@ def test_overlaps_and_lp_error_by_hand():
     )
     assert measures.lp_error(found * 1e-3, true * 1e-3, 900)[0] == pytest.approx(2)
     assert measures.lp_error(0 * found, true, 2)[0] == np.inf
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_precision_is_the_mean_over_all_ways_to_break_a_tie(seed):
+    random, upper = np.random.default_rng(seed), np.triu_indices(4, 1)
+    strengths, actual = np.array([3, 2, 2, 2, 2, 1.0]), random.permutation(6) + 1.0
+    orders = [o for o in itertools.permutations(range(6)) if (np.diff(strengths[[*o]]) <= 0).all()]
+    found, true = np.zeros((2, 4, 4))
+    found[upper], true[upper] = strengths * (1 + 1e-7 * random.normal(size=6)), actual
+    for k in range(1, 7):
+        expected = np.mean([actual[[*order[:k]]] > 6 - k for order in orders])
+        assert measures.precision(found, true, k) == pytest.approx(expected)
 
 
 def test_precision_and_edges_by_hand():
