@@ -1,6 +1,7 @@
 """A whole sweep on two cores, start-up included, and threads within one cell."""
 
 import shutil
+import subprocess
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import sweep
 from benchmarks import peers
-from benchmarks.measure import SWEEP, seconds, side_by_side, watch, write_workflow
+from benchmarks.measure import SWEEP, seconds, side_by_side, write_workflow
 from benchmarks.solvers import draw, ours
 from sweep.compute.threads import using_cores
 from sweep.inference.design import Design
@@ -73,7 +74,12 @@ def rows():
 
         def whole():
             shutil.rmtree(store, ignore_errors=True)
-            watch([*SWEEP, "run", path, "--workers", 2, "--profile", "local"])
+            words = [*SWEEP, "run", path, "--workers", "2", "--profile", "local"]
+            subprocess.run(words, capture_output=True, check=True)
+
+        def two_loops(seeds=LOOP_SEEDS // 2):
+            for loop in [pool.submit(bare_loop, N, seeds, ALPHAS, methods, 1) for _ in range(2)]:
+                loop.result()
 
         def usual(seeds=PEER_SEEDS):
             combos = {"seed": range(seeds)}
@@ -82,10 +88,12 @@ def rows():
             )
 
         usual(2)  # its start-up is left out, as it would be multiplied with the seeds
+        two_loops(20)
         runs = {
             "ours": whole,
             "usual": usual,
             "loop": lambda: bare_loop(N, LOOP_SEEDS, ALPHAS, methods, 1),
+            "two loops": two_loops,
         }
         times = side_by_side(runs, 3)
         mine = sweep.open_cube(store).epsilon.squeeze().transpose("seed", ...).values
@@ -98,9 +106,17 @@ def rows():
         other = times[name] * SEEDS / seeds
         beside = f"{text} ({seeds} of {SEEDS} seeds)"
         yield work, seconds(times["ours"]), beside, seconds(other), f"{other / times['ours']:.2f}×"
+    one, two = times["loop"], times["two loops"]  # the most that a second core can give here
+    yield (
+        "that loop, split between two cores",
+        seconds(two),
+        "one core",
+        seconds(one),
+        f"{one / two:.2f}×",
+    )
     cell = {
         cores: lambda c=cores: bare_loop(1000, 1, [5], ["pseudolikelihood"], c) for cores in (1, 2)
     }
-    times = side_by_side(cell, 3)
+    times = side_by_side(cell, 5)
     work = "one cell at N = 1000, two threads"
     yield work, seconds(times[2]), "one thread", seconds(times[1]), f"{times[1] / times[2]:.2f}×"
