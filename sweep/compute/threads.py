@@ -21,7 +21,7 @@ R = TypeVar("R")
 
 _cores: ContextVar[threading.Semaphore | None] = ContextVar("cores", default=None)
 _lock = threading.Lock()
-_blas_users: list[Any] = []
+_blas_users, _blas_holder = 0, contextlib.ExitStack()
 
 
 @functools.cache
@@ -34,18 +34,33 @@ def _budget(cores: int) -> threading.Semaphore:
     return threading.Semaphore(cores)
 
 
+def _one_blas_thread() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
 @contextlib.contextmanager
 def _serial_blas() -> Iterator[None]:
-    # The limit is global to the process: the first thread in sets it, the last out lifts it.
+    """One BLAS thread, whether the library's limit is each thread's or the whole process's.
+
+    threadpoolctl lets only the thread that set a process's limit lift it. So a thread of its
+    own holds that limit, from the first caller in to the last one out.
+    """
+    global _blas_users
     with _lock:
-        first = not _blas_users
-        _blas_users.append(_controller().limit(limits=1, user_api="blas") if first else None)
+        if not _blas_users:
+            holder = _blas_holder.enter_context(ThreadPoolExecutor(1))
+            limit = contextlib.ExitStack()
+            _blas_holder.callback(lambda: holder.submit(limit.close).result())
+            holder.submit(lambda: limit.enter_context(_one_blas_thread())).result()
+        _blas_users += 1
     try:
-        yield
+        with _one_blas_thread():
+            yield
     finally:
         with _lock:
-            if limit := _blas_users.pop():
-                limit.restore_original_limits()
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_holder.close()
 
 
 def available_cores() -> int:
@@ -87,7 +102,8 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
                     if not waiting:
                         return
                     index, item = waiting.pop()
-                results[index] = function(item)
+                with _one_blas_thread():
+                    results[index] = function(item)
         finally:
             with _lock:  # after an error or Ctrl-C, the other threads stop too
                 waiting.clear()

@@ -32,8 +32,6 @@ _LOCAL = {
     "distributed.worker.profile.enabled": False,
     "distributed.worker.preload": ["import gc; gc.set_threshold(50_000)"],  # for quicker imports
     "distributed.worker.memory.pause": False,
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
 }
 
 

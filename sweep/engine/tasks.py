@@ -1,7 +1,9 @@
 """What runs on the workers."""
 
 import asyncio
+import ctypes
 import functools
+import platform
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -50,9 +52,19 @@ def admit(ticket: Ticket, build: str) -> None:
         )
 
 
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Dask has glibc hand freed memory back at once, and a solver then faults it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+
+
 def run_block(context: Context, block: Block) -> Cells:
     """Safe to run twice: all that it writes is whole chunks, with the same bytes each time."""
     admit(context.ticket, context.build)
+    _reuse_freed_memory()
 
     def keep(name: str, position: tuple[int, ...], values: Array) -> None:
         if name in context.bulk.metadata:

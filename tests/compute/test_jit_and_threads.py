@@ -91,6 +91,34 @@ def test_blas_has_one_thread_within_and_its_own_number_after():
         assert blas() == {2}
 
 
+OVERLAPPING = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+from sweep.compute.threads import using_cores
+
+def show():
+    print(*{pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"})
+
+show()
+one, other = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+for first, last in ((one, other), (other, one)):
+    early, late = using_cores(2), using_cores(2)
+    first.submit(early.__enter__).result()
+    last.submit(late.__enter__).result()
+    first.submit(early.__exit__, None, None, None).result()
+    last.submit(show).result()
+    last.submit(late.__exit__, None, None, None).result()
+    show()
+"""
+
+
+def test_the_blas_limit_lasts_until_the_last_thread_leaves_whichever_came_first():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    shown = subprocess.check_output([sys.executable, "-c", OVERLAPPING], env=environment)
+    own, *later = map(int, shown.split())
+    assert later == [1, own, 1, own]
+
+
 def test_an_error_in_any_thread_is_raised():
     with using_cores(2), pytest.raises(ZeroDivisionError):
         parallel_map(lambda x: 1 / (x - 7), range(20))

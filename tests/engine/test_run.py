@@ -1,4 +1,6 @@
 import json
+import platform
+import resource
 import subprocess
 import sys
 import warnings
@@ -350,3 +352,15 @@ def test_a_client_of_threads_works_and_is_left_running():
     ):
         assert (run(own).status > 0).all()
         assert own.submit(abs, -1).result() == 1
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="about glibc's allocator")
+def test_workers_reuse_their_memory_though_dask_tells_them_to_return_it(client):
+    def page_faults():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+
+    spec = SMALL | {"n_spins": 100, "alpha": 10, "methods": ["pseudolikelihood"], "seeds": 40}
+    sweep.run(spec, store="warm.zarr", client=client)
+    before = sum(client.run(page_faults).values())
+    sweep.run(spec, store="c.zarr", client=client)
+    assert sum(client.run(page_faults).values()) - before < 40 * 500  # else some 3,000 a cell
