@@ -5,7 +5,6 @@ these fit in registers, so one shuffle replaces four multiplications. Other proc
 the same sums directly. The order of addition is fixed, so all give the same bits.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,6 @@ SIGNS, ROWS, COLUMNS = 4, 8, 64
 
 _intrinsic: Any = intrinsic
 _cgutils: Any = cgutils
-
-
-@functools.cache
-def has_shuffles() -> bool:
-    return "+avx512f" in processor()
 
 
 class _Vectors:
@@ -83,7 +77,7 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         for kind, value in zip(signature.args, arguments, strict=True)
     )
     number, index = signature.args[0].dtype, context.get_value_type(types.intp)
-    shuffles = has_shuffles()
+    shuffles = "+avx512f" in processor()
     lanes = (512 if shuffles else 256) // number.bitwidth
     vectors = _Vectors(builder, context.get_value_type(number), number.bitwidth, lanes)
     # As many sums at a time as stay in registers: 16 vectors with AVX-512, and else 8.

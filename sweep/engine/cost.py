@@ -4,12 +4,12 @@ Times are for one core with a float32 matrix product of NOMINAL_SPEED; the const
 fitted to the cases of benchmarks/sizes.py.
 """
 
+import functools
 import math
 import time
 
 import numpy as np
 
-from sweep.compute.sign_kernels import has_shuffles
 from sweep.compute.threads import using_cores
 from sweep.cube import schema
 from sweep.cube.layout import Layout
@@ -24,19 +24,26 @@ MAX_TASK_BYTES = 256 * 2**30
 
 
 def relative_speed() -> float:
-    """This machine's speed, as a multiple of the nominal one."""
+    """This machine's speed, as a multiple of the nominal one.
+
+    The work varies less than a matrix product does, between machines and with their load, so
+    this is the square root of the product's ratio.
+    """
     matrix, best = np.ones((512, 512), np.float32), math.inf
     with using_cores(1):
-        for _ in range(6):
+        for _ in range(30):
             start = time.perf_counter()
             matrix @ matrix
             best = min(best, time.perf_counter() - start)
-    return 2 * 512**3 / best / NOMINAL_SPEED
+    return math.sqrt(2 * 512**3 / best / NOMINAL_SPEED)
 
 
+@functools.cache
 def _product_seconds() -> float:
-    """For one weight and one sign, in a product with the samples."""
-    return 8e-12 if has_shuffles() else 3.5e-11
+    """For one weight and one sign, in a product with the samples; see `sign_kernels`."""
+    simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    names = [*simd.get("baseline", ()), *simd.get("found", ())]
+    return 8e-12 if {"AVX512F", "X86_V4"} & {*names} else 3.5e-11
 
 
 def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
@@ -47,7 +54,7 @@ def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
 
 def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> float:
     n, m = experiment.n_spins, experiment.n_samples(alpha)
-    seconds = 3.5e-4 + 5e-8 * n**2 + 1.5e-10 * n**3 + 1e-11 * m * n**2 + 1e-9 * m * n
+    seconds = 2.5e-4 + 5e-8 * n**2 + 1.5e-10 * n**3 + 1e-11 * m * n**2 + 1e-9 * m * n
     seconds += (7e-4 + 1.5e-7 * n**2) * (method.gamma == "match") + 3e-3 * bool(
         method.estimate_q_star
     )

@@ -9,7 +9,6 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from scipy.integrate import cumulative_simpson
 
 from sweep.arrays import Floats
 from sweep.errors import InputError, describe
@@ -98,6 +97,8 @@ class CustomObjective(Objective):
         return [float(value) for value in self.drho(_PROBES)]
 
     def _problem(self) -> str | None:
+        from scipy.integrate import cumulative_simpson  # slow to import, and rarely needed
+
         k = np.linspace(-10, 10, 200_001)
         values = {name: self._call(name, k) for name in _FUNCTIONS}
         for name, value in values.items():

@@ -202,6 +202,13 @@ def test_help_needs_no_numerical_package():
     assert "verify" in done.stdout
 
 
+def test_planning_needs_no_compiler():
+    words = ["run", workflow(), "--dry-run"]
+    code = f"import sys; sys.modules['numba'] = None; from sweep.cli import main; main({words})"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "8 to do" in done.stdout
+
+
 def test_init_writes_a_runnable_workflow_and_overwrites_nothing(cli):
     assert cli("init")[0] == 0
     status, out, _ = cli("run", "quickstart.yaml", "--dry-run")
