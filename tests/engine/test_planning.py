@@ -41,8 +41,9 @@ def test_a_mixed_grid_starts_with_its_costly_blocks_and_ends_together():
 
 def test_a_thousand_workers_get_enough_blocks_at_a_bounded_rate():
     blocks, _ = schedule(
-        1000, n_spins=100, alpha=[2, 5, 10, 20], seeds=200_000, methods="pseudolikelihood"
+        1000, n_spins=300, alpha=[2, 5, 10, 20], seeds=200_000, methods="pseudolikelihood"
     )
+    assert blocks.seconds > 1000 * 60  # in a shorter run, blocks shrink from the start
     assert blocks.n_blocks > 4000
     assert all(5 < block.seconds <= 10 for block in itertools.islice(blocks, 100))
 
