@@ -24,7 +24,7 @@ test: install
 
 # Slurm, S3, TLS, kills, a browser and the notebooks. .ci/run lists the system packages.
 test-parts: $(VENV)/with-ci
-	$(PYTEST) -n 3 -m parts
+	$(PYTEST) -n 3 -m "parts and not slow"
 
 lint: $(VENV)/with-ci
 	$(BIN)/ruff check .

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import sweep
 from benchmarks.measure import SWEEP, megabytes, seconds, watch, write_workflow
-from sweep.engine.estimate import estimates
-from sweep.engine.runner import Run
+from sweep.engine.dry_run import estimates
+from sweep.engine.run import Run
 
 GRID = {
     "n_spins": 10,

@@ -11,7 +11,8 @@ from benchmarks.measure import seconds, side_by_side
 from sweep.cube import cells, store
 from sweep.cube.location import Location
 from sweep.cube.lock import Lease
-from sweep.engine import blocks, plan, simulate
+from sweep.engine import simulate
+from sweep.planning import blocks, plan
 
 GRID = {"n_spins": 10, "alpha": 5, "q_star": 0.25, "methods": ["optimal"]}
 

@@ -8,8 +8,8 @@ import numpy as np
 
 import sweep
 from benchmarks.measure import SWEEP, megabytes, seconds, watch, write_workflow
-from sweep.engine.estimate import estimates
-from sweep.engine.runner import Run
+from sweep.engine.dry_run import estimates
+from sweep.engine.run import Run
 
 ONE = {"q_star": 0.25, "seeds": 1, "methods": ["pseudolikelihood"]}
 CASES = {

@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from sweep.cube.reading import open_cube as open_cube
     from sweep.cube.state import status as status
     from sweep.data.samples import read_samples as read_samples
-    from sweep.engine.runner import run as run
+    from sweep.engine.run import run as run
     from sweep.errors import InputError as InputError
+    from sweep.errors import NoSolution as NoSolution
     from sweep.errors import StoreError as StoreError
     from sweep.errors import SweepError as SweepError
     from sweep.errors import SweepWarning as SweepWarning
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _MODULES = {
-    "engine.runner": ["run"],
+    "engine.run": ["run"],
     "workflow.spec": ["Spec"],
     "cube.reading": ["open_cube"],
     "cube.state": ["status"],
@@ -50,7 +51,7 @@ _MODULES = {
     "fitting.fit": ["fit", "estimate_q_star"],
     "data.samples": ["read_samples"],
     "views.heat_map": ["heat_map"],
-    "errors": ["SweepError", "InputError", "StoreError", "TryAgain", "SweepWarning"],
+    "errors": ["SweepError", "InputError", "StoreError", "TryAgain", "NoSolution", "SweepWarning"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = list(_HOMES)

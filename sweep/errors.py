@@ -28,6 +28,10 @@ class TryAgain(SweepError):
     exit_status = 75
 
 
+class NoSolution(Exception):
+    """Raised by an estimator that has no answer for its samples. It is a result, not a failure."""
+
+
 class SweepWarning(UserWarning):
     """A result needs a second look before it is used."""
 

@@ -15,9 +15,9 @@ import sweep
 from sweep.cli import parser
 from sweep.cube import schema
 from sweep.data import columns, files
-from sweep.engine import cost
 from sweep.methods import method
 from sweep.model import ensembles
+from sweep.planning import cost
 from sweep.workflow import document, keys, profiles, spec
 from tests.support import ROOT, SMALL
 

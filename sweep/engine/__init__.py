@@ -1,1 +1,1 @@
-"""Runs a workflow on a Dask cluster."""
+"""How planned blocks become stored cells."""

@@ -3,50 +3,16 @@
 import logging
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bar
 
-log = logging.getLogger("sweep")
+from sweep.logs import log
+from sweep.units import clock
+
 LINE_SECONDS = 10.0
 PRIOR_SECONDS = 5.0
-
-
-def clock(seconds: float) -> str:
-    """A time, to the precision that a person wants."""
-    for limit, unit, name in ((100, 1, "s"), (6000, 60, "min"), (172_800, 3600, "h")):
-        if seconds < limit:
-            return f"{seconds / unit:.{int(seconds < 10 * unit)}f} {name}"
-    return f"{seconds / 86_400:,.1f} days"
-
-
-class _Lines(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, since a bar redirects the stream to keep lines above itself.
-        print(self.format(record), file=sys.stderr, flush=True)  # noqa: T201
-
-
-@contextmanager
-def logging_to_stderr() -> Iterator[None]:
-    """Show the `sweep` logger's lines, unless the user has configured that logger."""
-    if log.handlers or log.level != logging.NOTSET:
-        yield
-        return
-    handler = _Lines()
-    stamp = "" if sys.stderr.isatty() else "%(asctime)s "
-    handler.setFormatter(logging.Formatter(f"{stamp}%(message)s", "%Y-%m-%d %H:%M:%S"))
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(logging.NOTSET)
-        log.propagate = True
 
 
 class Progress:

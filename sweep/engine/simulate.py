@@ -12,7 +12,6 @@ from sweep.arrays import Array, Floats
 from sweep.cube import schema
 from sweep.cube.cells import Cells
 from sweep.cube.schema import Status
-from sweep.engine.blocks import Block, Column
 from sweep.errors import SweepError, describe
 from sweep.inference import measures
 from sweep.inference.design import Design, RowState
@@ -20,6 +19,7 @@ from sweep.inference.q_star import point_estimate
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import Method
 from sweep.model import sampler
+from sweep.planning.blocks import Block, Column
 from sweep.workflow.spec import Experiment
 
 # Takes a variable of schema.BULK by name, with its position and its values.

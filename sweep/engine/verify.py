@@ -12,13 +12,13 @@ from sweep.cube.layout import Layout
 from sweep.cube.location import Location, StoreLike
 from sweep.cube.lock import Lease
 from sweep.cube.store import Cube
-from sweep.engine import cost, plan
-from sweep.engine.annotate import stored_method
-from sweep.engine.blocks import Block, Column, Job
 from sweep.engine.simulate import simulate
 from sweep.errors import InputError
 from sweep.methods.method import Method
 from sweep.model.ensembles import Ensemble
+from sweep.planning import cost, plan
+from sweep.planning.blocks import Block, Column, Job
+from sweep.planning.theory_pieces import stored_method
 from sweep.workflow.spec import NUMERICAL_SCHEME, Experiment, Spec
 
 # Samples are the same on all processors; the solvers agree to their tolerance.

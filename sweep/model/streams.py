@@ -15,6 +15,8 @@ class Purpose(IntEnum):
     CHAINS = 2
     FOLDS = 3
     CALIBRATION = 4
+    ESTIMATOR = 5
+    BOOTSTRAP = 6
 
 
 def stream(seed: int, purpose: Purpose, *keys: int) -> np.random.Generator:

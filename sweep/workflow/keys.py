@@ -1,46 +1,28 @@
 """The keys of a workflow file, as pydantic models. They also give its JSON Schema."""
 
 import json
-import os
 import sys
 from typing import Annotated, Any, Literal
 
-import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from sweep import checks
 from sweep.methods.method import ESTIMATORS, OBJECTIVES, PRESETS, RULES
-from sweep.model.ensembles import KINDS, WEIGHTS
-from sweep.model.sampler import MAX_REPLICAS, MAX_SWEEPS
+from sweep.workflow.key_types import MAX_LISTED, WHOLE, Keys, Positive, Text, plain
+from sweep.workflow.model_keys import EnsembleKeys, Kind, Sampler
 
 MAX_AXIS = 100_000
-MAX_SEEDS = 1_000_000
+MAX_SEEDS = MAX_LISTED
 KEEP = ("rows", "couplings", "samples")
-
-
-def _plain(value: Any) -> Any:
-    """Python callers may pass paths, ranges, tuples and arrays."""
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, range):
-        return list(value[: MAX_SEEDS + 1])
-    if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
-    return list(value) if isinstance(value, tuple) else value
 
 
 def _shape(schema: Any) -> BeforeValidator:
     """A value that `spec` checks itself, with clearer errors than a union would give."""
-    return BeforeValidator(_plain, json_schema_input_type=schema)
+    return BeforeValidator(plain, json_schema_input_type=schema)
 
 
 def _or_list(schema: dict[str, Any]) -> dict[str, Any]:
     return {"anyOf": [schema, {"type": "array", "items": schema, "minItems": 1}]}
 
-
-WHOLE = BeforeValidator(lambda value: checks.integer(value, "it", 0))
-Positive = Annotated[float, Field(gt=0), BeforeValidator(lambda value: checks.number(value, "it"))]
-Text = Annotated[str, Field(min_length=1), BeforeValidator(_plain)]
 
 _PRESET = {"enum": list(PRESETS)}
 _IMPORTED = {"type": "string", "pattern": ":"}
@@ -58,11 +40,6 @@ _SETTINGS = {
 _METHOD = {"type": "object", "properties": _SETTINGS, "additionalProperties": False}
 _Methods = Annotated[Any, WithJsonSchema(_or_list({"anyOf": [_PRESET, _IMPORTED, _METHOD]}))]
 _Keep = Annotated[Any, WithJsonSchema(_or_list({"enum": list(KEEP)}))]
-_Kind = Annotated[str, WithJsonSchema({"enum": list(KINDS)})]
-
-
-class Keys(BaseModel):
-    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
 
 class Range(Keys):
@@ -80,22 +57,6 @@ class SeedTarget(Keys):
     target_sem: Positive
     max: Annotated[int, Field(ge=2, le=MAX_SEEDS), WHOLE]
     min: Annotated[int, Field(ge=2), WHOLE] = 4
-
-
-class Sampler(Keys):
-    """The Monte Carlo chains; more than one replica turns on parallel tempering."""
-
-    sweeps: Annotated[int, Field(ge=1, le=MAX_SWEEPS), WHOLE] = 100
-    replicas: Annotated[int, Field(ge=1, le=MAX_REPLICAS), WHOLE] = 1
-
-
-class EnsembleKeys(Keys):
-    """Which pairs are coupled, and how strongly."""
-
-    kind: _Kind
-    degree: Positive | None = None
-    weights: Annotated[str, WithJsonSchema({"enum": list(WEIGHTS)})] = "gaussian"
-    file: Text | None = None
 
 
 class Measures(Keys):
@@ -118,7 +79,7 @@ class Workflow(Keys):
     methods: Annotated[Any, _shape(_Methods)]
     seeds: Annotated[Any, _shape(int | list[int] | SeedTarget)] = 1
     sampler: Annotated[Any, _shape(Sampler)] = {}
-    ensemble: Annotated[Any, _shape(_Kind | EnsembleKeys)] = "gaussian"
+    ensemble: Annotated[Any, _shape(Kind | EnsembleKeys)] = "gaussian"
     measures: Annotated[Any, _shape(Measures)] = {}
     keep: Annotated[Any, _shape(_Keep)] = []
 

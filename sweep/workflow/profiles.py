@@ -10,7 +10,7 @@ from sweep import checks
 from sweep.errors import InputError, unknown
 from sweep.workflow import document
 from sweep.workflow.document import Document
-from sweep.workflow.keys import WHOLE, Keys, Text
+from sweep.workflow.key_types import WHOLE, Keys, Text
 
 DEFAULT_FILE = "cluster.yaml"
 MAX_WORKERS = 100_000

@@ -12,12 +12,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sweep import checks
-from sweep.data.matrix import read_matrix
 from sweep.errors import InputError, unknown
 from sweep.inference.measures import EDGES
 from sweep.methods.method import MAX_METHODS, Method, expand
 from sweep.model.ensembles import MAX_SPINS, Ensemble
-from sweep.workflow import document, keys
+from sweep.workflow import document, keys, model_keys
 from sweep.workflow.document import Document
 
 # Raise this with any change to what a seed produces beyond rounding: the random streams,
@@ -127,8 +126,8 @@ def _build(doc: Document, sized: bool) -> Spec:
     seeds, target = _seeds(doc, given.seeds)
     with doc.at():
         check_cells([len(alpha), len(q_star), len(methods), target.max if target else len(seeds)])
-    sampler = doc.validated(keys.Sampler, given.sampler or {}, "sampler")
-    ensemble = _ensemble(doc, given.ensemble, sizes)
+    sampler = doc.validated(model_keys.Sampler, given.sampler or {}, "sampler")
+    ensemble = model_keys.read_ensemble(doc, given.ensemble, sizes)
     measures, threshold = _measures(doc, given.measures or {}, min(sizes))
     keep = _values(doc, given.keep, _extra, "keep") if given.keep else ()
     name = given.name or (doc.path.stem if doc.path else "sweep")
@@ -211,17 +210,6 @@ def _methods(doc: Document, given: Any) -> tuple[Method, ...]:
             if any(method.gamma == "cv" for method in methods):
                 raise InputError("gamma: cv is for `sweep fit`; in a sweep, list values of gamma")
     return tuple(methods)
-
-
-def _ensemble(doc: Document, given: Any, sizes: Sequence[int]) -> Ensemble:
-    given = {"kind": given} if isinstance(given, str) else given
-    chosen = doc.validated(keys.EnsembleKeys, given, "ensemble")
-    with doc.at("ensemble"):
-        matrix = read_matrix(doc.folder / chosen.file) if chosen.file else None
-        ensemble = Ensemble(chosen.kind, chosen.degree, chosen.weights, matrix)
-        for n_spins in sizes:
-            ensemble.check_size(n_spins)
-    return ensemble
 
 
 def _measures(doc: Document, given: Any, n_spins: int) -> tuple[tuple[str, ...], float]:

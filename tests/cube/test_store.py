@@ -13,8 +13,9 @@ import sweep
 from sweep.cube import audit, cells, curves, store
 from sweep.cube.location import Location
 from sweep.cube.lock import Lease
-from sweep.engine import annotate, plan, simulate
-from sweep.engine.blocks import Schedule
+from sweep.engine import simulate
+from sweep.planning import plan, theory_pieces
+from sweep.planning.blocks import Schedule
 from sweep.workflow import spec as spec_module
 from tests.support import ROOT, SMALL, assert_same_cube, snapshot, workflow
 
@@ -96,7 +97,7 @@ def test_curves_never_stand_against_another_axis(copy):
             for name in ("R_curve", "q_curve", "epsilon_curve"):
                 shown = np.isfinite(now[name])
                 np.testing.assert_array_equal(now[name][shown], fitting[name][shown])
-    assert len(annotate.stale_methods(cube, cube.layout, [])) == 2
+    assert len(theory_pieces.stale_methods(cube, cube.layout, [])) == 2
 
 
 CHUNKS = [

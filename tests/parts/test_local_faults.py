@@ -18,7 +18,7 @@ import sweep
 from sweep import provenance
 from sweep.cube.location import Location
 from sweep.cube.lock import Lease
-from sweep.engine import dispatch
+from sweep.engine import submit_tasks
 from tests import objectives, support
 from tests.parts.support import GRID
 from tests.support import ROOT, SMALL, assert_same_cube, command, finished, wait_for, workflow
@@ -180,7 +180,7 @@ def test_a_deadly_cell_fails_alone_on_a_users_scheduler_that_retries(tmp_path, m
 
     (flag := tmp_path / "fault").touch()
     monkeypatch.setenv("SWEEP_TEST_FAULT", str(flag))
-    monkeypatch.setattr(dispatch, "DEATHS_ALONE", 1)  # each death takes seconds
+    monkeypatch.setattr(submit_tasks, "DEATHS_ALONE", 1)  # each death takes seconds
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),

@@ -16,14 +16,16 @@ from typing import Any
 
 from distributed import KilledWorker
 
+from sweep.clusters.connection import Cluster
 from sweep.cube.lock import Ticket
-from sweep.engine import annotate, simulate, tasks
-from sweep.engine.annotate import Annotation, Piece
-from sweep.engine.blocks import Block
-from sweep.engine.cluster import Cluster
-from sweep.engine.progress import Progress, log
-from sweep.engine.saver import Saver
+from sweep.engine import annotate, on_worker, simulate
+from sweep.engine.annotate import Annotation
+from sweep.engine.progress import Progress
+from sweep.engine.write_results import ResultWriter
 from sweep.errors import InputError, SweepError, TryAgain, describe
+from sweep.logs import log
+from sweep.planning.blocks import Block
+from sweep.planning.theory_pieces import Piece
 
 DEATHS_ALONE = 2
 MAX_THEORY_DEATHS = 10
@@ -44,7 +46,7 @@ def check_workers(cluster: Cluster, ticket: Ticket, build: str) -> None:
         import importlib
 
         try:
-            importlib.import_module("sweep.engine.tasks")
+            importlib.import_module("sweep.engine.on_worker")
         except ImportError as error:
             return str(error)
         return None
@@ -57,7 +59,7 @@ def check_workers(cluster: Cluster, ticket: Ticket, build: str) -> None:
         raise InputError(
             f"a worker cannot import ising-sweep ({problem}); install the client's release there"
         )
-    for problem in run(tasks.admit, ticket, build):
+    for problem in run(on_worker.admit, ticket, build):
         raise InputError(describe(problem))
 
 
@@ -65,12 +67,12 @@ class Dispatcher:
     def __init__(
         self,
         cluster: Cluster,
-        context: tasks.Context,
-        saver: Saver,
+        context: on_worker.Context,
+        writer: ResultWriter,
         progress: Progress,
         annotation: Annotation | None,
     ) -> None:
-        self._cluster, self._context, self._saver = cluster, context, saver
+        self._cluster, self._context, self._writer = cluster, context, writer
         self._progress, self._annotation = progress, annotation
         self._pieces_left = len(annotation.pieces) if annotation else 0
         self._running: dict[concurrent.futures.Future[Any], _Task] = {}
@@ -84,17 +86,17 @@ class Dispatcher:
         """Return when all results are in the store."""
         fresh = map(_Task, work)
         if self._annotation and not self._pieces_left:
-            self._saver.add_theory(self._annotation.values)
+            self._writer.add_theory(self._annotation.values)
         try:
             while True:
                 self._cluster.watch()
                 self._fill(fresh)
                 working = bool(self._running or self._again or self._suspects)
-                self._saver.tend(hurry=not working)
+                self._writer.tend(hurry=not working)
                 if not working and not self._cluster.workers:  # a job is not worth a last write
-                    self._saver.rescue()
-                if not working and not self._saver.busy:
-                    self._fill(fresh)  # the window may have been held back by the saver
+                    self._writer.rescue()
+                if not working and not self._writer.busy:
+                    self._fill(fresh)  # the window may have been held back by the writer
                     if not self._running:
                         return
                 if not self._running:
@@ -113,7 +115,7 @@ class Dispatcher:
         window = 2 * self._cluster.slots
         if any(task.alone_on for task in self._running.values()):
             window = 0
-        while len(self._running) < window and self._saver.backlog < 50 * window + 500:
+        while len(self._running) < window and self._writer.backlog < 50 * window + 500:
             if (task := self._again.popleft() if self._again else next(fresh, None)) is None:
                 break
             self._submit(task)
@@ -130,7 +132,7 @@ class Dispatcher:
         executor = self._cluster.client.get_executor(pure=False, **place)
         call: tuple[Any, ...] = (annotate.run_piece, task.work)
         if isinstance(task.work, Block):
-            call = (tasks.run_block, self._context, task.work)
+            call = (on_worker.run_block, self._context, task.work)
         with warnings.catch_warnings(action="ignore"):  # of a large graph, for a matrix ensemble
             self._running[executor.submit(*call, priority=-next(self._order))] = task
 
@@ -152,12 +154,12 @@ class Dispatcher:
 
     def _accept(self, work: Block | Piece, result: Any) -> None:
         if isinstance(work, Block):
-            self._saver.add(result)
+            self._writer.add(result)
         elif self._annotation:
             self._annotation.add(work, result)
             self._pieces_left -= 1
             if not self._pieces_left:
-                self._saver.add_theory(self._annotation.values)
+                self._writer.add_theory(self._annotation.values)
         self._progress.advance(len(work) if isinstance(work, Block) else 0, work.seconds)
 
     def _mourn(self, task: _Task, worker: str) -> None:

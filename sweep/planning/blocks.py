@@ -13,8 +13,8 @@ import numpy as np
 
 from sweep.arrays import Array, Mask
 from sweep.cube.layout import Layout
-from sweep.engine import cost
 from sweep.methods.method import Method
+from sweep.planning import cost
 from sweep.workflow.spec import Experiment
 
 SHORTEST_SECONDS = 0.15

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 
 from sweep.arrays import Array, Mask
 from sweep.cube import cells, store
@@ -13,9 +12,10 @@ from sweep.cube.layout import Layout
 from sweep.cube.location import Location
 from sweep.cube.schema import Status, is_final
 from sweep.cube.store import Cube
-from sweep.engine import cost
 from sweep.errors import InputError
 from sweep.inference.measures import EDGES
+from sweep.planning import cost
+from sweep.units import format_bytes
 from sweep.workflow.keys import MAX_SEEDS, SeedTarget
 from sweep.workflow.spec import Experiment, Spec, check_cells
 

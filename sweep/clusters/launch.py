@@ -15,10 +15,10 @@ from typing import Any
 import dask
 import distributed
 
-from sweep.engine import machine, managers
-from sweep.engine.background import in_background
-from sweep.engine.jobs import JobKeeper, whole_jobs
-from sweep.engine.progress import log
+from sweep.background import in_background
+from sweep.clusters import machine, managers
+from sweep.clusters.batch_jobs import JobKeeper, whole_jobs
+from sweep.logs import log
 from sweep.workflow.profiles import BATCH_SYSTEMS, Profile
 
 _Client: Any = distributed.Client

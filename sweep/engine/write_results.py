@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweep import provenance
+from sweep.background import in_background
+from sweep.clusters.connection import Cluster
 from sweep.cube import cells, curves, schema
 from sweep.cube.cells import Cells
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Cube
-from sweep.engine import tasks
-from sweep.engine.background import in_background
-from sweep.engine.cluster import Cluster
+from sweep.engine import on_worker
 from sweep.errors import StoreError, SweepError
 
 # A tile is written at most this often; that bounds both the writes and the work a kill loses.
@@ -37,7 +37,7 @@ class _Write:
     started: float
 
 
-class Saver:
+class ResultWriter:
     """Holds results until they are in the store. Keys are tiles, and one is for the theory."""
 
     def __init__(self, cluster: Cluster, ticket: Ticket, cube: Cube) -> None:
@@ -66,7 +66,7 @@ class Saver:
         """Results that are not yet being written."""
         return sum(map(len, self._waiting.values()))
 
-    def _writer(self, key: Any, parts: list[Any]) -> Callable[..., None]:
+    def _write_call(self, key: Any, parts: list[Any]) -> Callable[..., None]:
         arrays = self._cube.arrays
         if key == _THEORY:
             return functools.partial(
@@ -82,9 +82,9 @@ class Saver:
             due = now >= self._not_before[key] or (hurry and key not in self._lost)
             if due and key not in self._writing and len(self._writing) < MAX_WRITES:
                 parts, worker = self._waiting[key], random.choice(workers)
-                arguments = self._ticket, provenance.build(), self._writer(key, parts)
+                arguments = self._ticket, provenance.build(), self._write_call(key, parts)
                 call = functools.partial(
-                    self._cluster.client.run, tasks.run_write, *arguments, workers=[worker]
+                    self._cluster.client.run, on_worker.run_write, *arguments, workers=[worker]
                 )
                 self._writing[key] = _Write(parts, worker, in_background(call), now)
                 self._not_before[key] = now + INTERVAL_SECONDS
@@ -123,5 +123,5 @@ class Saver:
         for key in self._waiting.keys() - self._writing.keys():
             if key in self._lost:
                 time.sleep(max(0.0, self._not_before[key] - time.monotonic()))
-            self._writer(key, self._waiting[key])(fence=lambda: None)
+            self._write_call(key, self._waiting[key])(fence=lambda: None)
             self._note(key, self._waiting.pop(key))

@@ -8,13 +8,12 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from dask.utils import format_bytes
-
-from sweep.engine.background import in_background
-from sweep.engine.jobs import JobKeeper
-from sweep.engine.launch import launch
-from sweep.engine.progress import clock, log
+from sweep.background import in_background
+from sweep.clusters.batch_jobs import JobKeeper
+from sweep.clusters.launch import launch
 from sweep.errors import InputError, SweepError, TryAgain, describe, redacted
+from sweep.logs import log
+from sweep.units import clock, format_bytes
 from sweep.workflow.profiles import Profile
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use, within a container or a batch job."""
+"""The cores and memory that this process may use, and how a local cluster divides them."""
 
 import contextlib
 import math
@@ -9,6 +9,12 @@ from pathlib import Path
 import psutil
 from dask.system import cpu_count
 
+from sweep.errors import InputError
+from sweep.units import format_bytes
+from sweep.workflow.profiles import Profile
+
+# In a task shorter than this, threads do not pay.
+THREADED_SECONDS = 1.0
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CORE_VARIABLES = (
@@ -49,3 +55,32 @@ def memory() -> int:
         n * cores() for n in _numbers("SLURM_MEM_PER_CPU")
     ]
     return min([psutil.virtual_memory().total, *groups, *(n * 2**20 for n in megabytes)])
+
+
+def thread_gain(threads: int, longest: float) -> float:
+    """How much faster a task of `longest` seconds runs on these threads."""
+    return float(threads**0.85) if longest >= THREADED_SECONDS else 1.0
+
+
+def check_memory(task_bytes: int) -> None:
+    if task_bytes > (allowed := memory()):
+        raise InputError(
+            f"a task needs about {format_bytes(task_bytes)}, and this machine allows "
+            f"{format_bytes(allowed)}; lower n_spins or alpha, or use a cluster with more memory"
+        )
+
+
+def local_shape(
+    profile: Profile, blocks: int, pieces: int, longest: float, task_bytes: int
+) -> tuple[int, int]:
+    """(workers, cores for each), whose product never exceeds the cores."""
+    total, asked = cores(), profile.adapt.maximum if profile.adapt else profile.workers
+    most = min(total, asked or total, max(1, int(0.8 * memory() / task_bytes)))
+    # Pieces of theory are short beside long cells, and should not cost those their threads.
+    tasks = max(1, blocks + pieces * (longest < THREADED_SECONDS))
+
+    def duration(workers: int) -> float:
+        return math.ceil(tasks / workers) / thread_gain(total // workers, longest)
+
+    workers = most if profile.workers else min(range(1, most + 1), key=duration)
+    return workers, total // workers

@@ -10,23 +10,23 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from sweep import checks
+from sweep.background import stopping_on_signals
+from sweep.clusters.machine import check_memory
 from sweep.cube.location import Location, StoreLike
 from sweep.cube.lock import Lease
 from sweep.cube.reading import open_cube
 from sweep.cube.schema import BULK, ROWS
-from sweep.engine import cost, plan
-from sweep.engine.background import stopping_on_signals
-from sweep.engine.filling import Filling
-from sweep.engine.progress import logging_to_stderr
-from sweep.engine.sizing import check_memory
+from sweep.engine.fill_cube import CubeFiller
 from sweep.errors import InputError, SweepWarning, TryAgain
+from sweep.logs import logging_to_stderr
+from sweep.planning import cost, plan
 from sweep.workflow import profiles
 from sweep.workflow.keys import MAX_SEEDS
 from sweep.workflow.spec import Experiment, Spec
 
 if TYPE_CHECKING:
-    from sweep.engine.cluster import Cluster
-    from sweep.engine.rounds import Rounds
+    from sweep.clusters.connection import Cluster
+    from sweep.engine.compute_cells import CellComputer
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Run:
                 check_memory(cost.task_bytes(experiment, max(spec.alpha)))
         self.job_script: str | None = None
         if self.profile.options or self.profile.kind not in ("local", "client"):
-            from sweep.engine import managers
+            from sweep.clusters import managers
 
             self.job_script = managers.check(self.profile)
         self._lease: Lease | None = None
@@ -87,7 +87,7 @@ class Run:
 
     def execute(self) -> list[Outcome]:
         if self.job_script:
-            from sweep.engine import managers
+            from sweep.clusters import managers
 
             managers.check_commands(self.profile)
         with logging_to_stderr(), stopping_on_signals():
@@ -101,17 +101,17 @@ class Run:
     def _fill(self, experiment: Experiment, location: Location, add_seeds: int) -> Outcome:
         with Lease(location) as lease:
             self._lease = lease
-            filling = Filling(lease.ticket, self.spec, experiment, add_seeds)
-            failed = filling.run(self.profile.kind, lambda: self._connect(lease))
+            filler = CubeFiller(lease.ticket, self.spec, experiment, add_seeds)
+            failed = filler.run(self.profile.kind, lambda: self._connect(lease))
         return Outcome(location, failed)
 
-    def _connect(self, lease: Lease) -> "Rounds":
+    def _connect(self, lease: Lease) -> "CellComputer":
         # Imported only now, which a run with nothing to do is spared.
-        from sweep.engine.cluster import Cluster
-        from sweep.engine.rounds import Rounds
+        from sweep.clusters.connection import Cluster
+        from sweep.engine.compute_cells import CellComputer
 
         self._cluster = self._cluster or Cluster(self.profile, self._client, self._check)
-        return Rounds(self._cluster, lease.ticket, self.spec.methods)
+        return CellComputer(self._cluster, lease.ticket, self.spec.methods)
 
 
 def run(

@@ -12,8 +12,8 @@ from typing import Any
 
 from distributed import Adaptive
 
-from sweep.engine.progress import log
 from sweep.errors import SweepError, redacted
+from sweep.logs import log
 
 # Long enough for a nanny to restart a worker that has crashed within a live job.
 ABSENT_SECONDS = 20.0

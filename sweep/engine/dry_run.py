@@ -2,14 +2,13 @@
 
 import math
 
-from dask.utils import format_bytes
-
+from sweep.clusters import machine
+from sweep.clusters.machine import local_shape, thread_gain
 from sweep.cube import store
-from sweep.engine import annotate, cost, machine, plan
-from sweep.engine.blocks import Schedule
-from sweep.engine.progress import clock
-from sweep.engine.runner import Run
-from sweep.engine.sizing import local_shape, thread_gain
+from sweep.engine.run import Run
+from sweep.planning import cost, plan, theory_pieces
+from sweep.planning.blocks import Schedule
+from sweep.units import clock, format_bytes
 
 
 def estimates(run: Run) -> list[dict[str, float]]:
@@ -19,8 +18,8 @@ def estimates(run: Run) -> list[dict[str, float]]:
     for (experiment, location), add_seeds in zip(run.places, run.additions, strict=True):
         cube = store.find(location)
         now = plan.make(spec, experiment, cube, add_seeds)
-        stale = annotate.stale_methods(cube, now.layout, spec.methods)
-        theory = [piece.seconds for piece in annotate.pieces(now.layout, stale)]
+        stale = theory_pieces.stale_methods(cube, now.layout, spec.methods)
+        theory = [piece.seconds for piece in theory_pieces.pieces(now.layout, stale)]
         workers = (profile.adapt.maximum if profile.adapt else profile.workers) or 1
         options, threads = profile.options, 1
         each = options.get("cores", 1) // (options.get("processes") or options.get("cores", 1))

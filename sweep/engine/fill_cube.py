@@ -14,29 +14,30 @@ from sweep.cube import cells, state, store
 from sweep.cube.audit import refuse_damage
 from sweep.cube.lock import Ticket
 from sweep.cube.schema import Status
-from sweep.engine import annotate, plan
-from sweep.engine.progress import clock, log
 from sweep.errors import StoreError, SweepError, SweepWarning, TryAgain
+from sweep.logs import log
+from sweep.planning import plan, theory_pieces
+from sweep.units import clock
 from sweep.workflow.spec import Experiment, Spec
 
 if TYPE_CHECKING:
-    from sweep.engine.rounds import Rounds
+    from sweep.engine.compute_cells import CellComputer
 
 _STOPS = {KeyboardInterrupt: "interrupted", TryAgain: "stopped"}
 
 
-class Filling:
+class CubeFiller:
     """There is one round, unless a target standard error asks for more seeds."""
 
     def __init__(self, ticket: Ticket, spec: Spec, experiment: Experiment, add_seeds: int) -> None:
         self._ticket, self._spec = ticket, spec
-        self._rounds: Rounds | None = None
+        self._computer: CellComputer | None = None
         if cube := store.find(ticket.location):
             refuse_damage(cube)
         self._plan = plan.make(spec, experiment, cube, add_seeds)
         self._cube = cube or store.publish(ticket, self._plan.layout, None)
 
-    def run(self, cluster_kind: str, connect: Callable[[], "Rounds"]) -> int:
+    def run(self, cluster_kind: str, connect: Callable[[], "CellComputer"]) -> int:
         """Returns how many of the workflow's cells failed. Only work calls `connect`."""
         with self._recorded(cluster_kind) as entry:
             end = self._complete(connect)
@@ -64,7 +65,7 @@ class Filling:
                 provenance.now(),
                 round(time.monotonic() - start, 1),
             )
-            entry["computed"] = self._rounds.computed if self._rounds else 0
+            entry["computed"] = self._computer.computed if self._computer else 0
             entry["counts"] = state.counts(cells.read(self._cube, "status"))
             self._cube.commit(self._ticket, history=[*history, entry])
 
@@ -81,7 +82,7 @@ class Filling:
             raise
         finish()
 
-    def _complete(self, connect: Callable[[], "Rounds"]) -> plan.Plan:
+    def _complete(self, connect: Callable[[], "CellComputer"]) -> plan.Plan:
         ticket, now, todo = self._ticket, self._plan, self._plan.todo
         while True:
             if now.layout != self._cube.layout:
@@ -89,16 +90,16 @@ class Filling:
             cube, unset = self._cube, np.isin(now.status, (Status.PENDING, Status.FAILED))
             cells.mark(ticket, cube, now.spare & unset, Status.NOT_NEEDED)
             cells.mark(ticket, cube, todo & (now.status == Status.NOT_NEEDED), Status.PENDING)
-            stale = annotate.stale_methods(cube, now.layout, self._spec.methods)
+            stale = theory_pieces.stale_methods(cube, now.layout, self._spec.methods)
             if not todo.any() and not stale:
                 return now
             work = f"{todo.sum():,} of {todo.size:,} cells to do" + ", and the theory" * bool(stale)
             log.info("%s: %s", cube.location, work)
-            self._rounds = self._rounds or connect()
-            self._rounds.run(cube, now.experiment, todo, stale)
+            self._computer = self._computer or connect()
+            self._computer.run(cube, now.experiment, todo, stale)
             refuse_damage(cube)
             lost = todo & (cells.read(cube, "status") == Status.PENDING)
-            if lost.any() or (stale and annotate.stale_methods(cube, now.layout, stale)):
+            if lost.any() or (stale and theory_pieces.stale_methods(cube, now.layout, stale)):
                 raise StoreError(f"what was written is not in {cube.location}; check the store")
             now = plan.make(self._spec, now.experiment, cube)
             todo = now.todo & (now.status != Status.FAILED)  # those are for the next run

@@ -8,26 +8,31 @@ import numpy as np
 
 from sweep import provenance
 from sweep.arrays import Mask
+from sweep.clusters import machine, managers
+from sweep.clusters.connection import Cluster
+from sweep.clusters.machine import local_shape
 from sweep.cube import schema
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Cube
-from sweep.engine import cost, machine, managers, tasks
-from sweep.engine.annotate import Annotation, Piece
-from sweep.engine.blocks import Block, Schedule
-from sweep.engine.cluster import Cluster
-from sweep.engine.dispatch import Dispatcher, check_workers
-from sweep.engine.progress import Progress, clock, log
-from sweep.engine.saver import Saver
-from sweep.engine.sizing import local_shape
+from sweep.engine import on_worker
+from sweep.engine.annotate import Annotation
+from sweep.engine.progress import Progress
+from sweep.engine.submit_tasks import Dispatcher, check_workers
+from sweep.engine.write_results import ResultWriter
 from sweep.errors import InputError
+from sweep.logs import log
 from sweep.methods.method import Method
+from sweep.planning import cost
+from sweep.planning.blocks import Block, Schedule
+from sweep.planning.theory_pieces import Piece
+from sweep.units import clock
 from sweep.workflow.spec import Experiment
 
 # Theory this cheap goes first, so that a partly filled cube has its curves.
 EARLY_THEORY_SECONDS = 15.0
 
 
-class Rounds:
+class CellComputer:
     """`computed` counts the cells that have been stored, even if a round was stopped."""
 
     def __init__(self, cluster: Cluster, ticket: Ticket, methods: Sequence[Method]) -> None:
@@ -41,23 +46,23 @@ class Rounds:
         pieces = annotation.pieces if annotation else []
         schedule = self._prepare(cube, experiment, todo, len(pieces))
         bulk = cube.arrays.only(schema.kept(schema.BULK, experiment.keep))
-        context = tasks.Context(ticket, provenance.build(), experiment, bulk, cluster.cores)
+        context = on_worker.Context(ticket, provenance.build(), experiment, bulk, cluster.cores)
         theory = sum(piece.seconds for piece in pieces)
         early = theory < min(EARLY_THEORY_SECONDS * cluster.slots / 2, schedule.seconds / 10)
         parts: list[Iterable[Block | Piece]] = [pieces, schedule] if early else [schedule, pieces]
-        saver = Saver(cluster, ticket, cube)
+        writer = ResultWriter(cluster, ticket, cube)
         try:
             with Progress(schedule.cells, schedule.seconds + theory, cluster.slots) as progress:
-                Dispatcher(cluster, context, saver, progress, annotation).run(
+                Dispatcher(cluster, context, writer, progress, annotation).run(
                     itertools.chain(*parts)
                 )
         except BaseException:
             with contextlib.suppress(Exception):  # the first error is the one to report
-                saver.rescue()
+                writer.rescue()
             raise
         finally:
-            self.computed += saver.saved
-            if annotation and saver.theory_saved:
+            self.computed += writer.saved
+            if annotation and writer.theory_saved:
                 cube.commit(ticket, **annotation.attributes())
 
     def _prepare(self, cube: Cube, experiment: Experiment, todo: Mask, pieces: int) -> Schedule:

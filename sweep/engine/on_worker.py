@@ -16,9 +16,9 @@ from sweep.compute.threads import using_cores
 from sweep.cube.cells import Cells
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Arrays
-from sweep.engine.blocks import Block
 from sweep.engine.simulate import simulate
 from sweep.errors import InputError, describe
+from sweep.planning.blocks import Block
 from sweep.workflow.spec import Experiment
 
 

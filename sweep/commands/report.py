@@ -1,0 +1,22 @@
+"""`sweep report`."""
+
+from argparse import Namespace
+
+import sweep
+from sweep.commands.shared import STORES, Add, beside_store, opened
+
+JOB = "write one self-contained HTML page"
+
+
+def declare(add: Add) -> None:
+    add("stores", **STORES)
+    add("--out", metavar="FILE", help="default: an .html file beside the store")
+
+
+def execute(arguments: Namespace) -> int:
+    from sweep.views import output, report
+
+    output.check(path := beside_store(arguments, ".html"), report.FORMATS)
+    report.report(opened(arguments), [sweep.status(store) for store in arguments.stores], path)
+    print(f"wrote {path}")
+    return 0

@@ -1,0 +1,50 @@
+"""`sweep run`."""
+
+from argparse import Namespace
+
+import sweep
+from sweep.commands.shared import Add, note
+
+JOB = "compute what the cube lacks, then annotate it with the theory"
+
+
+def declare(add: Add) -> None:
+    add("spec", metavar="SPEC", help="the workflow file")
+    add("--store", metavar="S", help="path or URL of the cube, in place of the workflow's")
+    add("--cluster", metavar="FILE", help="cluster profiles (default: ./cluster.yaml, if any)")
+    add("--profile", metavar="P", help="which profile (default: the file's default, or local)")
+    add("--workers", metavar="N", type=int, help="a fixed number of workers")
+    add("--set", metavar="KEY=VALUE", action="append", default=[], help="override a workflow key")
+    add("--dry-run", action="store_true", help="print the cells to do, estimates and job script")
+    add("--max-time", metavar="T", help="stop cleanly after a time such as 50m, with status 75")
+    add("--add-seeds", metavar="K", type=int, default=0, help="if nothing is pending, add K seeds")
+
+
+def execute(arguments: Namespace) -> int:
+    from sweep.analysis.tables import points
+    from sweep.engine.dry_run import describe_run
+    from sweep.engine.run import Run
+    from sweep.views import terminal
+
+    spec = sweep.Spec.load(arguments.spec, arguments.set)
+    keys = ("store", "cluster", "profile", "workers", "max_time", "add_seeds")
+    job = Run(spec, **{key: getattr(arguments, key) for key in keys})
+    if arguments.dry_run:
+        print(describe_run(job))
+        return 0
+    outcomes = job.execute()
+    for outcome in outcomes:
+        store = outcome.location
+        if len(spec.alpha) * len(spec.q_star) * len(spec.methods) > terminal.MAX_ROWS:
+            print(f"{store} has too many points to list; use sweep plot, report or export")
+        else:
+            table = points(sweep.open_cube(store.url), ["epsilon"])
+            mine = table.alpha.isin(spec.alpha) & table.q_star.isin(spec.q_star)
+            mine &= table.method.isin([method.name for method in spec.methods])
+            print(terminal.table(*terminal.agreement(table[mine])))
+        if outcome.failed:
+            note(
+                f"error: {outcome.failed:,} cells failed; `sweep status {store}` says why, "
+                "and the next run retries them"
+            )
+    return int(any(outcome.failed for outcome in outcomes))

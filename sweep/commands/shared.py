@@ -1,0 +1,34 @@
+"""Options and steps that several commands have in common."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import sweep
+
+# The `add_argument` of a command's parser.
+Add = Callable[..., Any]
+METHOD = "a preset, or settings such as '{objective: pseudolikelihood, gamma: 2}'"
+STORES: dict[str, Any] = {"nargs": "+", "metavar": "STORE", "help": "one cube for each size"}
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def opened(arguments: Namespace) -> Any:
+    """The stores' cube, refused if it is damaged: these outputs get published."""
+    from sweep.cube import audit, store
+    from sweep.cube.location import Location
+
+    for name in arguments.stores:
+        audit.refuse_damage(store.require(Location.of(name)))
+    return sweep.open_cube(arguments.stores if arguments.stores[1:] else arguments.stores[0])
+
+
+def beside_store(arguments: Namespace, suffix: str) -> Path:
+    store = arguments.stores[0].rstrip("/")
+    beside = Path(store.rpartition("/")[2] if "://" in store else store)
+    return Path(arguments.out or f"{str(beside).removesuffix('.zarr')}{suffix}")
