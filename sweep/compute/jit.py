@@ -1,62 +1,43 @@
-"""Numba's options and its cache, set once for all kernels.
+"""Numba's options, set once for all kernels, and the keeping of their machine code.
 
-Numba's cache numbers its files in the order of compilation, so two processes that compile
-different signatures, or for different processors, can overwrite each other's code on a
-shared disk. Here each (source, Numba release, processor) has a folder of its own, and a
-kernel's signatures are always compiled together and in one order. Racing processes then
-write the same files, each by an atomic rename. The installation is never written to.
+Numba's own cache trusts its files, lets racing processes overwrite each other's code, and does
+not notice an edit to a helper in another module. So kernels are kept in `code_cache`, each under
+a name that follows all that its machine code depends on.
 """
 
 import functools
 import hashlib
-import os
-import tempfile
+import numbers
+import pickle
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core.registry import cpu_target
+
+from sweep.compute import code_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _njit: Any = numba.njit
 _config: Any = numba.config
-_compiling = threading.RLock()
+_target: Any = cpu_target
 
 
 def processor() -> str:
     """The name and features of the processor that Numba compiles for."""
-    target: Any = cpu_target
-    return str(target.target_context.codegen().magic_tuple())
-
-
-@functools.cache
-def cache_folder() -> Path | None:
-    """The first private, writable place for compiled code; None if there is none."""
-    digest = hashlib.sha256(f"{numba.__version__}{processor()}".encode())
-    for source in [Path(__file__), *sorted(Path(__file__).parents[1].glob("*/*_kernels.py"))]:
-        digest.update(source.read_bytes())
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    for base in filter(None, [os.environ.get("NUMBA_CACHE_DIR"), home, tempfile.gettempdir()]):
-        root = Path(base, f"ising-sweep-{user}")
-        folder = root / digest.hexdigest()[:16]
-        try:
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds pickles, so another user's folder is not to be trusted.
-            if root.stat().st_uid == user:
-                folder.mkdir(exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder
-        except OSError:
-            continue
-    return None
+    return str(_target.target_context.codegen().magic_tuple())
 
 
 def inlined(function: F) -> F:
     """A helper that is compiled into the kernels that call it."""
+    _source_digest(function.__code__.co_filename)
     return cast(F, _njit(error_model="numpy", forceinline=True)(function))
 
 
@@ -73,23 +54,84 @@ def kernel(*signatures: str, reorder: bool = False) -> Callable[[F], F]:
     }
 
     def decorate(function: F) -> F:
-        @functools.cache
-        def compiled() -> Any:
-            folder, before = cache_folder(), _config.CACHE_DIR
-            _config.CACHE_DIR = str(folder or "")
-            try:
-                return _njit(list(signatures), cache=folder is not None, **options)(function)
-            except OSError:  # the cache's disk is full
-                return _njit(list(signatures), **options)(function)
-            finally:
-                _config.CACHE_DIR = before
+        _source_digest(function.__code__.co_filename)
+        preparing, machine_code = threading.Lock(), None
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            with _compiling:
-                machine_code = compiled()
+            nonlocal machine_code
+            if machine_code is None:
+                with preparing:
+                    machine_code = machine_code or _machine_code(function, signatures, options)
             return machine_code(*arguments)
 
         return cast(F, call)
 
     return decorate
+
+
+def _machine_code(function: Any, signatures: Sequence[str], options: dict[str, Any]) -> Any:
+    """The kernel from the cache, or else compiled by this process while the others wait."""
+    name = cache_name(function)
+    if cached := _loaded(name, function, options):
+        return cached
+    with code_cache.turn_to_write(name):
+        if cached := _loaded(name, function, options):
+            return cached
+        compiled = _compiled(function, signatures, options)
+        _save(name, compiled)
+        return compiled
+
+
+def _compiled(function: Any, signatures: Sequence[str], options: dict[str, Any]) -> Any:
+    return _njit(list(signatures), **options)(function)
+
+
+def _save(name: str, compiled: Any) -> None:
+    results = compiled.overloads.values()
+    # Code that holds an address of this process is of no use to another.
+    if not any(result.library.has_dynamic_globals for result in results):
+        parts = [result._reduce() for result in results]
+        code_cache.write(name, import_module("numba.core.serialize").dumps(parts))
+
+
+def _loaded(name: str, function: Any, options: dict[str, Any]) -> Any:
+    """The cached kernel, or None. This skips the import of Numba's compiler, which is slow."""
+    if (stored := code_cache.read(name)) is None:
+        return None
+    dispatcher, context = _njit(**options)(function), _target.target_context
+    try:
+        with import_module("numba.core.compiler_lock").global_compiler_lock:
+            import_module("numba.core.runtime").rtsys.initialize(context)
+            rebuild = import_module("numba.core.compiler").CompileResult._rebuild
+            for parts in pickle.loads(stored):
+                dispatcher.add_overload(rebuild(context, *parts))
+        dispatcher.disable_compile()
+    except Exception:  # whatever is wrong with cached code, compiling it again is the remedy
+        return None
+    return dispatcher
+
+
+@functools.cache
+def _source_digest(path: str) -> str:
+    """First asked for while a module is imported, so that a later edit cannot mislabel its code."""
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def cache_name(function: Any) -> str:
+    """Changes with the kernel's module, those that it inlines, the tools and the processor."""
+    tools = [sys.version, numba.__version__, llvmlite.__version__, np.__version__]
+    facts = [*tools, processor(), _config.OPT, _config.BOUNDSCHECK, _source_digest(__file__)]
+    modules = [function.__globals__]
+    for module in modules:  # which grows
+        facts.append(_source_digest(module["__file__"]))
+        for name, value in module.items():
+            if isinstance(value, numbers.Number):  # a constant, which may have been imported
+                facts.append((name, value))
+            # These are where Numba keeps the Python source of a helper and of an intrinsic.
+            elif type(value).__module__.startswith("numba."):
+                source = getattr(value, "py_func", None) or getattr(value, "_defn", None)
+                if source and not any(source.__globals__ is known for known in modules):
+                    modules.append(source.__globals__)
+    digest = hashlib.sha256(repr(facts).encode()).hexdigest()
+    return f"{function.__name__}-{digest[:20]}"

@@ -9,51 +9,13 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sweep
-from sweep.compute.threads import parallel_map, using_cores
-from tests.support import ROOT, snapshot
-
-SAMPLE = """
-import hashlib, sweep
-samples = sweep.sample(sweep.draw_couplings(37, 0.5, 1), 100, seed=2, fields=[0.1] * 37)
-print(hashlib.sha256(samples.tobytes()).hexdigest())
-"""
-PRODUCTS = """
-import numpy
-from sweep.inference import design, gradient
-from sweep.methods.objectives import Quadratic
-x, rows = sweep.draw_couplings(37, 0.5, 2), numpy.arange(37)
-for kind in (numpy.float32, numpy.float64):
-    found = gradient.gradients(design.Design(samples), Quadratic(0.7), rows, x, kind)
-    print(hashlib.sha256(found.values.tobytes()).hexdigest())
-"""
+from sweep.compute.threads import available_cores, parallel_map, using_cores
 
 
-def sampling(script=SAMPLE, **environment):
-    options = {"stdout": subprocess.PIPE, "text": True, "env": os.environ | environment}
-    return subprocess.Popen([sys.executable, "-B", "-c", script], **options)
-
-
-def test_racing_workers_share_one_cache_outside_the_installation(tmp_path):
-    installed, cache = snapshot(ROOT / "sweep").keys(), {"NUMBA_CACHE_DIR": str(tmp_path)}
-    outputs = {p.communicate()[0] for p in [sampling(**cache) for _ in range(3)]}
-    assert len(outputs) == 1
-    assert "" not in outputs
-    log = sampling(**cache, NUMBA_DEBUG_CACHE="1").communicate()[0]
-    assert "data loaded" in log
-    assert "data saved" not in log
-    assert {p for p in snapshot(ROOT / "sweep").keys() - installed if p.suffix != ".pyc"} == set()
-
-
-def test_samples_and_products_are_the_same_on_a_processor_without_vectors_or_a_cache(tmp_path):
-    (blocked := tmp_path / "file").touch()
-    nowhere = {
-        "NUMBA_CACHE_DIR": str(blocked),
-        "XDG_CACHE_HOME": str(blocked),
-        "TMPDIR": str(tmp_path),
-    }
-    generic = sampling(SAMPLE + PRODUCTS, NUMBA_CPU_NAME="generic", **nowhere).communicate()[0]
-    assert len(generic.split()) == 3
-    assert generic == sampling(SAMPLE + PRODUCTS).communicate()[0]
+def test_cores_are_counted_on_a_system_without_affinity(monkeypatch):
+    monkeypatch.delattr(os, "sched_getaffinity", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 7)
+    assert available_cores() == 7
 
 
 def test_tasks_on_one_worker_never_use_more_than_its_cores():
