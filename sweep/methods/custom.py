@@ -1,86 +1,45 @@
-"""Users' own objectives: finding, checking, identifying and shipping them."""
+"""Users' own objectives: checking them, and telling their versions apart."""
 
-import importlib
-import pickle
-import sys
-from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from sweep.arrays import Floats
-from sweep.errors import InputError, describe
+from sweep.errors import InputError
 from sweep.methods.objectives import Objective
+from sweep.user_code.digest import Survey
+from sweep.user_code.function import found
+from sweep.user_code.loading import import_attribute as import_attribute
+from sweep.user_code.origins import explain
+from sweep.user_code.parcel import Parcel
 
 _FUNCTIONS = ("rho", "drho", "d2rho")
 _PROBES = np.array([-7.3, -3.1, -1.7, -0.9, -0.4, -0.1, 0, 0.2, 0.5, 0.8, 1.3, 2.1, 3.7, 8.9])
 
 
-def import_attribute(path: str, folder: Path) -> Any:
-    """The object called `module:attribute`, looked for in `folder`, here, then as installed."""
-    module, _, attribute = path.partition(":")
-    before = list(sys.path)
-    sys.path[:0] = [str(folder.absolute()), str(Path.cwd())]
-    try:
-        importlib.invalidate_caches()
-        return getattr(importlib.import_module(module), attribute)
-    except Exception as error:
-        raise InputError(
-            f"cannot import {path!r} ({describe(error)}); put {module}.py beside the workflow "
-            "file, or install it"
-        ) from None
-    finally:
-        sys.path[:] = before
-
-
-def load_objective(path: str, folder: Path) -> "CustomObjective":
-    """The objective called `module:attribute`.
-
-    A local module is read anew: it may have been edited, or share its name with another
-    workflow's. What was loaded under that name is put back afterwards.
-    """
-    top = path.partition(":")[0].partition(".")[0]
-    importlib.invalidate_caches()
-    places = [str(folder.absolute()), str(Path.cwd())]
-    local = top not in ("", "sweep", "__main__") and PathFinder.find_spec(top, places)
-    names = [name for name in sys.modules if local and name.partition(".")[0] == top]
-    loaded = {name: sys.modules.pop(name) for name in names}
-    try:
-        return CustomObjective(import_attribute(path, folder))
-    finally:
-        sys.modules.update(loaded)
-
-
 class CustomObjective(Objective):
-    """A user's object, checked, and pickled whole so that workers need not import it."""
+    """A user's object or its `module:attribute`, checked, and pickled whole for the workers."""
 
-    def __init__(self, source: Any) -> None:
-        kind = source if isinstance(source, type) else type(source)
-        self.name: str = kind.__name__
-        if missing := [name for name in _FUNCTIONS if not callable(getattr(source, name, None))]:
-            raise InputError(f"objective {self.name} needs the methods {', '.join(missing)}")
-        try:
-            self._source = source() if isinstance(source, type) else source
-            with np.errstate(all="ignore"):
-                problem = self._problem()
-            self._pickle = _pickled(self._source)
-        except Exception as error:
-            problem = f"{describe(error)}; it must take NumPy arrays, and be picklable"
+    def __init__(self, value: Any, folder: Path = Path()) -> None:
+        with found(value, folder) as source:
+            kind = source if isinstance(source, type) else type(source)
+            self.name: str = kind.__name__
+            if missing := [f for f in _FUNCTIONS if not callable(getattr(source, f, None))]:
+                raise InputError(f"objective {self.name} needs the methods {', '.join(missing)}")
+            try:
+                instance = source() if isinstance(source, type) else source
+                self._parcel = Parcel(instance, self.name, Survey(instance))
+                with np.errstate(all="ignore"):
+                    problem = self._problem() or self._parcel.problem
+            except Exception as error:
+                problem = f"{explain(error)}; it must take NumPy arrays"
         if problem:
             raise InputError(f"objective {self.name}: {problem}")
 
-    def __getstate__(self) -> tuple[str, bytes]:
-        return self.name, self._pickle
-
-    def __setstate__(self, state: tuple[str, bytes]) -> None:
-        self.name, self._pickle = state
-        self._source = pickle.loads(self._pickle)
-
     def _call(self, function: str, k: Floats) -> Floats:
         # Copies on both sides: the user's code may change its argument, or return a constant.
-        value = getattr(self._source, function)(np.array(k))
+        value = getattr(self._parcel.open(), function)(np.array(k))
         return np.array(np.broadcast_to(value, np.shape(k)), dtype=k.dtype, order="C")
 
     def rho(self, k: Floats) -> Floats:
@@ -122,17 +81,3 @@ class CustomObjective(Objective):
         if curvature.max() <= 0:
             return "it is linear, and so has no minimum"
         return None
-
-
-def _pickled(source: Any) -> bytes:
-    module = sys.modules.get(type(source).__module__)
-    installed = {"site-packages", "dist-packages"} & set(
-        Path(getattr(module, "__file__", None) or "").parts
-    )
-    if module is None or installed or module.__name__.partition(".")[0] in ("sweep", "__main__"):
-        return bytes(cloudpickle.dumps(source))
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        return bytes(cloudpickle.dumps(source))
-    finally:
-        cloudpickle.unregister_pickle_by_value(module)

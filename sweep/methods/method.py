@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep import checks
 from sweep.errors import InputError, unknown
-from sweep.methods.custom import CustomObjective, load_objective
+from sweep.methods.custom import CustomObjective
 from sweep.methods.objectives import InteractionScreening, Objective, Pseudolikelihood, Quadratic
 
 OBJECTIVES = ("quadratic", "pseudolikelihood", "interaction_screening", "mean_field")
@@ -154,8 +154,7 @@ def _objective(value: object, folder: Path) -> tuple[str, CustomObjective | None
             raise SettingError(unknown("objective", value, OBJECTIVES), "objective")
         return value, None
     try:
-        named = isinstance(value, str)
-        return "custom", load_objective(str(value), folder) if named else CustomObjective(value)
+        return "custom", CustomObjective(value, folder)
     except InputError as error:
         raise SettingError(str(error), "objective") from None
 
