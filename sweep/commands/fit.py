@@ -13,7 +13,7 @@ JOB = "reconstruct couplings from your own samples"
 
 
 def declare(add: Add) -> None:
-    add("data", metavar="DATA", help="CSV, TSV, text, gzip, .npy, .npz, .mat or .xlsx")
+    add("data", metavar="DATA", help="a table in text, or .xlsx, .npy, .npz, .mat, .mtx")
     add("--method", metavar="M", help=f"{METHOD} (default: cross-validated pseudolikelihood)")
     add("--out", metavar="FILE", help=".csv, .nc or .zarr")
     add("--edges", action="store_true", help="write the CSV as an edge list, not a matrix")
@@ -28,6 +28,10 @@ def declare(add: Add) -> None:
     add("--counts", metavar="COLUMN", nargs="?", const=True, help="the column of counts")
     add("--spins-in-rows", action="store_true", help="each row is a spin, each column a sample")
     add("--drop-incomplete", action="store_true", help="drop the rows that have missing values")
+    add("--drop-constant", action="store_true", help="leave out the columns that never vary")
+    add("--levels", metavar="LOW,HIGH", action="append", help="the values of -1 and +1")
+    add("--missing", metavar="CODE", action="append", help="a value that means missing, as -99")
+    add("--threshold", metavar="T", type=float, help="numbers above T are +1, the others -1")
     add("--ignore", metavar="COLUMN", action="append", default=[], help="leave a column out")
     add("--header", action=argparse.BooleanOptionalAction, help="default: guess")
     add("--variable", metavar="NAME", help="the array or sheet, if the file has several")
@@ -52,6 +56,7 @@ def execute(arguments: Namespace) -> int:
     top = 10 * (out is None) if arguments.top is None else checks.integer(arguments.top, "--top", 0)
     keys = ["q_star", "seed", "check", "target_error", "counts", "spins_in_rows"]
     keys += ["drop_incomplete", "ignore", "header", "variable"]
+    keys += ["drop_constant", "levels", "missing", "threshold"]
     result = sweep.fit(
         arguments.data,
         parse_value(arguments.method, "--method") if arguments.method else None,

@@ -1,5 +1,6 @@
 """The columns of a table: their names, and which of them hold spins, counts or labels."""
 
+import bisect
 import re
 from collections import Counter
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from sweep.arrays import Array, Mask
 from sweep.data import tokens
+from sweep.data.coding import Coding
 from sweep.data.grid import Grid
 from sweep.errors import InputError, unknown
 
@@ -18,15 +20,20 @@ _IDENTIFIER = re.compile(
 _COUNTS = re.compile(r"counts?|weights?|freq(uency)?|n|num_occurrences", re.I)
 
 
+def unnamed_spin(label: int, position: int, unit: str = "column") -> str:
+    """Results label such spins from 0, while a table's columns count from 1."""
+    return f"spin {label} ({unit} {position + 1})"
+
+
 class Table:
     """A grid with the meaning of each text. `notes` and `doubts` say what has been guessed."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, coding: Coding) -> None:
         self.grid, texts = grid, grid.texts
         self.numbers = np.array([tokens.number(text) for text in texts])
-        self.words = np.array([tokens.WORDS.get(text.lower(), 0) for text in texts], np.int8)
-        self.missing = np.array([tokens.is_missing(text) for text in texts])
-        self.spin_like = (self.words != 0) | np.isin(self.numbers, tokens.SPIN_NUMBERS)
+        self.coding, self.missing = coding, coding.is_missing(texts, self.numbers)
+        self.spin_like = coding.is_level(texts, self.numbers) & ~self.missing
+        self.spins: list[int] = []  # the columns that hold them
         self.names: list[Any] | None = None
         self.notes = [f"skipped {grid.skipped} line(s) of title"] * bool(grid.skipped)
         self.doubts: list[str] = []
@@ -36,31 +43,60 @@ class Table:
                 "skipped; if they are samples, remove the marks at their starts"
             )
 
-    def _mostly_spins(self, codes: Array) -> Mask:
+    def _mostly(self, marked: Mask, codes: Array) -> Mask:
+        """The columns in which most of the entries that are present are `marked` texts."""
         head = codes[:5000]
-        return np.asarray(2 * self.spin_like[head].sum(axis=0) > (~self.missing[head]).sum(axis=0))
+        return np.asarray(2 * marked[head].sum(axis=0) > (~self.missing[head]).sum(axis=0))
 
     def find_names(self, names: list[Any] | None, header: bool | None) -> None:
         first, texts = self.grid.codes[0], self.grid.texts
         if names is None and header is None:
-            entries = first[self._mostly_spins(self.grid.codes[1:])]
-            foreign = ~self.spin_like[entries] & ~self.missing[entries]
-            numbered = len(entries) > 2 and (np.diff(self.numbers[entries]) == 1).all()
-            distinct = foreign.sum() > 1 and len(set(entries)) == len(entries) > 3
-            blank_corner = self.missing[first[0]] and not self._mostly_spins(self.grid.codes[1:])[0]
-            header = 2 * foreign.sum() > len(entries) or numbered or distinct or blank_corner
+            header = self._has_header()
         if names is None and header:
             names, self.grid = [texts[code] for code in first], self.grid.without_first_row()
         self.names = names
         if not len(self.grid.codes):
             raise InputError("there is a header but no samples; add one on each line")
 
+    def _has_header(self) -> bool:
+        first, rest, texts = self.grid.codes[0], self.grid.codes[1:], self.grid.texts
+        words = tokens.repeated_words([[texts[c] for c in np.unique(row)] for row in rest[-100:]])
+        levels = self.spin_like | np.array([text.lower() in words for text in texts])
+        counted = self.coding.threshold is not None
+        if counted:
+            levels |= np.isfinite(self.numbers) & ~self.missing
+        of_spins = self._mostly(levels, rest)
+        if counted and len(rest) > 2 and (np.diff(self.numbers[rest[:, 0]]) > 0).all():
+            of_spins[0] = False  # it numbers the rows
+        entries = first[of_spins]
+        foreign = ~levels[entries] & ~self.missing[entries]
+        numbered = len(entries) > 2 and (np.diff(self.numbers[entries]) == 1).all()
+        distinct = foreign.sum() > 1 and len(set(entries)) == len(entries) > 3
+        blank_corner = tokens.is_missing(texts[first[0]]) and not of_spins[0]
+        if 2 * foreign.sum() > len(entries) or numbered or distinct or blank_corner:
+            return True
+        if counted and len(rest) and len(set(entries)) == len(entries):
+            largest = np.nan_to_num(self.numbers)[rest[:5000, of_spins]].max(axis=0)
+            if 2 * (self.numbers[entries] > largest).sum() > len(entries):
+                self.doubts.append(
+                    "the first row was taken for a sample, though its numbers are the largest; "
+                    "say what it is with --header or --no-header"
+                )
+        return False
+
     def label(self, column: int) -> str:
         """What `--ignore` takes for this column."""
         return repr(name) if (name := self._name(column)) else str(column + 1)
 
     def mention(self, column: int) -> str:
-        return self.label(column) if self._name(column) else f"column {self.label(column)}"
+        """A column in the terms of the result, and of `--ignore` if those differ."""
+        if self._name(column):
+            return self.label(column)
+        unit = "row" if self.grid.flipped else "column"
+        label = bisect.bisect_left(self.spins, column)
+        if self.names is None and self.spins[label : label + 1] == [column]:
+            return unnamed_spin(label, column, unit)
+        return f"column {column + 1}"
 
     def _name(self, column: int) -> str:
         return str(self.names[column]) if self.names else ""
@@ -79,19 +115,29 @@ class Table:
         raise InputError(f"{problem}; a position from 1 to {width} will do")
 
     def counts_column(self, key: str | int) -> int:
-        """`True` picks the column that is named like counts, or else the first."""
+        """`True` picks the column that is named like counts, the only other one, or the first."""
         if key is not True:
             return self.column(key)
         width = self.grid.codes.shape[1]
         named = [c for c in range(width) if _COUNTS.fullmatch(self._name(c))]
-        column = next((c for c in named if self._name(c).lower() != "n"), next(iter(named), 0))
+        others = np.flatnonzero(~(self.spin_like | self.missing)[self.grid.codes].all(axis=0))
+        fallback = named[0] if named else int(others[0]) if len(others) == 1 else 0
+        column = next((c for c in named if self._name(c).lower() != "n"), fallback)
         values = self.numbers[self.grid.codes[:, column]]
         if not named and len(values) > 2 and (np.diff(values) == 1).all():
             raise InputError(
-                "the first column numbers the rows, so it holds no counts; name the column that "
-                "does, as in --counts 2"
+                f"column {column + 1} numbers the rows, so it holds no counts; name the column "
+                "that does, as in --counts 2"
             )
         return column
+
+    def sample_set_columns(self) -> tuple[list[int], int | None]:
+        """The columns that dimod writes beside the spins, and the one of them with the counts."""
+        names = self.names or []
+        if not {"energy", "num_occurrences"} <= set(names):
+            return [], None
+        extra = [c for c, name in enumerate(names) if name in ("energy", "chain_break_fraction")]
+        return extra, names.index("num_occurrences")
 
     def _doubt(self, column: int, left_out: bool) -> None:
         name = self._name(column)
@@ -122,10 +168,10 @@ class Table:
         if distinct and (np.isnan(values).all() or (column == 0 and (np.diff(values) > 0).all())):
             return True
         labelled = name is not None and bool(_IDENTIFIER.fullmatch(name))
-        return labelled and (distinct or not self._mostly_spins(codes[:, None])[0])
+        return labelled and (distinct or not self._mostly(self.spin_like, codes[:, None])[0])
 
     def spin_columns(self, taken: set[int], guess: bool, counted: bool) -> list[int]:
-        columns = []
+        columns = self.spins
         for column in (c for c in range(self.grid.codes.shape[1]) if c not in taken):
             unnamed = not self._name(column)
             if (
@@ -135,7 +181,8 @@ class Table:
             ):
                 continue
             if left_out := guess and self._is_identifier(column):
-                self.notes.append(f"left out column {self.label(column)}, as labels of the samples")
+                where = self.label(column) + " of the table" * unnamed
+                self.notes.append(f"left out column {where}, as labels of the samples")
             else:
                 columns.append(column)
             if not counted:
@@ -143,7 +190,9 @@ class Table:
         if not 2 <= len(columns) <= MAX_SPINS:
             remedy = "if each row is a spin, use --spins-in-rows"
             if self.grid.codes.shape[1] == 1:
-                remedy = "put a comma or a space between the spins of a sample"
+                remedy = (
+                    "put a comma or a space between the spins of a sample, unless they are bits"
+                )
             raise InputError(
                 f"found {len(columns):,} columns of spins, outside the limits of 2 and "
                 f"{MAX_SPINS:,}; {remedy}"

@@ -11,22 +11,21 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-import scipy.io
+import pandas as pd
 
 from sweep.arrays import Array
-from sweep.data import tokens
-from sweep.errors import InputError, SweepError, describe, missing_extra, unknown
+from sweep.data import formats, tokens
+from sweep.errors import InputError, SweepError, describe, missing_extra
 from sweep.text import detect
 
 MAX_BYTES = 2**30  # after decompression
 MAX_ENTRIES = 100_000_000
 
-T = TypeVar("T")
 # A line's number and entries. A comment that looks like a sample is a row with no entries.
 Row = tuple[int, list[str]]
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -34,9 +33,10 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*(#(?!N/A|NULL!|VALUE!|REF!|DIV/0!|NUM!|NAME\?)|%|//)")
 
 
-def _hidden_sample(cells: list[str]) -> bool:
+def _hidden_sample(cells: list[str], words: Collection[str] = ()) -> bool:
     """Whether a comment may be a sample, whose label starts like a comment."""
-    return len(cells) > 2 and all(tokens.could_be_spin(tokens.tidy(cell)) for cell in cells[1:50])
+    entries = map(tokens.tidy, cells[1:50])
+    return len(cells) > 2 and all(tokens.could_be_spin(entry, words) for entry in entries)
 
 
 def check_entries(count: int) -> None:
@@ -71,45 +71,25 @@ def open_table(path: Path, variable: str | None) -> Array | Iterator[Row]:
     archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK\x03\x04") else None
     if max(len(raw), sum(e.file_size for e in archive.infolist()) if archive else 0) > MAX_BYTES:
         raise too_large
-    if raw.startswith(b"\x93NUMPY"):
-        return np.asarray(np.load(io.BytesIO(raw)))
     if archive and "xl/workbook.xml" in archive.namelist():
         return _sheet(raw, variable)
-    if archive and all(name.endswith(".npy") for name in archive.namelist()):
-        arrays: dict[str, Array] = dict(np.load(io.BytesIO(raw)))
-        return _choose(arrays, variable, lambda array: array.ndim == 2)
-    if raw.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        return _matlab(raw, variable)
+    if (
+        array := formats.read_array(raw, archive, path.suffix, variable, check_entries)
+    ) is not None:
+        return array
     text = io.TextIOWrapper(io.BytesIO(raw), encoding=detect(raw), errors="replace")
-    if archive or raw.startswith(b"\xd0\xcf\x11\xe0") or "\0" in text.read(4096):
-        raise InputError("its format is not known; save it as CSV, .xlsx, .npy, .npz or .mat")
+    start = text.read(4096)
+    if start.lstrip().startswith("{") and b'"SampleSet"' in raw:
+        return _sample_set_rows(formats.sample_set_from_json(raw))
+    formats.refuse_unread(raw, archive, start)
     text.seek(0)
     return _text_rows(text)
 
 
-def _choose(entries: Mapping[str, T], name: str | None, is_table: Callable[[T], bool]) -> T:
-    if name is not None:
-        if name not in entries:
-            raise InputError(unknown("variable", name, entries))
-        return entries[name]
-    found = [key for key, entry in entries.items() if is_table(entry)]
-    if not found:
-        raise InputError("it holds no table of samples; give one with a row for each sample")
-    if len(found) > 1:
-        raise InputError(f"it holds several tables ({', '.join(found)}); pick one with --variable")
-    return entries[found[0]]
-
-
-def _matlab(raw: bytes, variable: str | None) -> Array:
-    if raw.startswith(b"MATLAB 7.3"):
-        raise InputError("it is a MATLAB 7.3 file; save it again with save(..., '-v7')")
-    file: Any = io.BytesIO(raw)
-    shapes = {name: (name, shape) for name, shape, _ in scipy.io.whosmat(file)}
-    name, shape = _choose(shapes, variable, lambda e: len(e[1]) == 2 and min(e[1]) > 1)
-    check_entries(int(np.prod(shape)))
-    with warnings.catch_warnings(action="ignore"):
-        matrix: Any = scipy.io.loadmat(file, variable_names=[name])[name]
-    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+def _sample_set_rows(frame: pd.DataFrame) -> Iterator[Row]:
+    yield 1, [str(name) for name in frame.columns]
+    for line, values in enumerate(frame.itertuples(index=False), start=2):
+        yield line, [str(value) for value in values]
 
 
 def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
@@ -127,14 +107,16 @@ def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
             elif _hidden_sample(cells):
                 yield line, []
 
-    def has_spins(sheet: Any) -> bool:
-        head = (cells for _, cells in itertools.islice(rows(sheet), 50))
-        return sum(sum(map(tokens.could_be_spin, cells)) > 1 for cells in head) > 1
+    def has_spins(sheet: Any, in_words: bool = False) -> bool:
+        head = [cells for _, cells in itertools.islice(rows(sheet), 50)]
+        words = tokens.repeated_words(head) if in_words else ()
+        return sum(sum(tokens.could_be_spin(c, words) for c in cells) > 1 for cells in head) > 1
 
     with warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
-    sheet = _choose(sheets, name, has_spins if len(sheets) > 1 else bool)
+    in_words = not any(map(has_spins, sheets.values()))
+    sheet = formats.choose(sheets, name, lambda s: len(sheets) == 1 or has_spins(s, in_words))
     # A sheet leaves out the empty cells at the end of a row; that does not make it ragged.
     width = max((len(cells) for _, cells in itertools.islice(rows(sheet), 200)), default=0)
     return ((line, cells and cells + [""] * (width - len(cells))) for line, cells in rows(sheet))
@@ -159,6 +141,11 @@ def _delimiter(lines: list[str]) -> str:
         return good / max(sum(count for text, count in entries if text), 1) * (good > len(lines))
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    if not any(scores.values()):  # the levels are other words, or a sample is a string of bits
+        split = (
+            d for d in _DELIMITERS if 2 * sum(d in line.strip() for line in lines) > len(lines)
+        )
+        return next(split, _DELIMITERS[0])
     # "1,0;0,0" is readable at its commas too, in part, so a clear delimiter goes first.
     return next(d for d in _DELIMITERS if scores[d] >= 0.9 * max(scores.values()))
 
@@ -187,17 +174,18 @@ def _text_rows(text: Iterable[str]) -> Iterator[Row]:
     head = list(itertools.islice(lines, 500))
     body = [line for _, line in head if not _COMMENT.match(line)]
     delimiter = _delimiter(body[-100:])
+    words = tokens.repeated_words([_split(line[:4000], delimiter) for line in body[-100:]])
     # NumPy writes its header as a comment. Between spaces it cannot be told from prose.
     comments = list(itertools.takewhile(lambda entry: _COMMENT.match(entry[1]), head))
     if comments and body and delimiter != " ":
         names = _split(_COMMENT.sub("", comments[-1][1], count=1), delimiter)
         entries = [tokens.tidy(name) for name in names]
         if len(names) == len(_split(body[-1], delimiter)) and not all(
-            map(tokens.could_be_spin, entries[1:])
+            tokens.could_be_spin(entry, words) for entry in entries[1:]
         ):
             yield comments[-1][0], names
     for number, line in itertools.chain(head, lines):
         if not _COMMENT.match(line):
             yield number, _split(line, delimiter)
-        elif _hidden_sample(line.split(None if delimiter == " " else delimiter)):
+        elif _hidden_sample(line.split(None if delimiter == " " else delimiter), words):
             yield number, []

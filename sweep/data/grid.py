@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from sweep.arrays import Array
-from sweep.data import tokens
+from sweep.data import bit_strings, tokens
 from sweep.data.files import Row, check_entries
 from sweep.errors import InputError
 
 MAX_DISTINCT = 3_000_000
 _HEAD = 200
-_NOT_SPINS = "the table has too many distinct values to be spins; threshold it to two values first"
+_NOT_SPINS = "the table has too many distinct values to be spins; reduce it to two values first"
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ def _filled(cells: list[str]) -> int:
     return length
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], levels: set[str]) -> bool:
     """Samples or numbers, as opposed to a title or names. Labels may stand beside them."""
     entries = [text for cell in cells[:50] if not tokens.is_missing(text := tokens.tidy(cell))]
-    words = {text.lower() for text in entries if text.lower() in tokens.WORDS}
+    words = {text.lower() for text in entries} & {*tokens.WORDS, *levels}
     readable = sum(t.lower() in words or np.isfinite(tokens.number(t)) for t in entries)
     letters = bool(words) and all(len(word) == 1 for word in words)  # y and n may be names
     return bool(2 * readable > len(entries) or (readable > 1 and not letters) or not entries)
@@ -105,14 +105,17 @@ def _header(cells: list[str], body: list[list[str]], width: int) -> list[str] | 
     return cells if named and (length == width or len(cells) == len(body[0])) else None
 
 
-def _sparse_samples(above: list[list[str]], body: list[list[str]], width: int) -> int:
+def _sparse_samples(
+    above: list[list[str]], body: list[list[str]], width: int, levels: set[str]
+) -> int:
     """How many rows just above the data are samples with a label and little else."""
 
     def entries(cells: list[str]) -> list[str]:
         return [text for cell in cells[1:] if not tokens.is_missing(text := tokens.tidy(cell))]
 
     def could_be_sample(cells: list[str]) -> bool:
-        return len(cells) == len(body[0]) and all(map(tokens.could_be_spin, entries(cells)))
+        spins = all(tokens.could_be_spin(text, levels) for text in entries(cells))
+        return spins and len(cells) == len(body[0])
 
     run = list(itertools.takewhile(could_be_sample, reversed(above)))
     if len(run) < len(above) and _header(above[-len(run) - 1], body, width):
@@ -125,16 +128,17 @@ def rectangular(rows: Iterator[Row]) -> tuple[Iterator[Row], int]:
     """Rows of one length, and the number of title lines that were left out before them."""
     rows = (row for row in rows if _filled(row[1]))
     head = list(itertools.islice(rows, _HEAD))
-    first = next((index for index, (_, cells) in enumerate(head) if _is_data(cells)), None)
+    levels = tokens.repeated_words([cells for _, cells in head])
+    first = next((index for index, (_, cells) in enumerate(head) if _is_data(cells, levels)), None)
     if first is None:
         raise InputError(
             f"no samples were found{' in its first lines' if head else ': it is empty'}; give one "
-            "sample on each line, with spins as ±1, 0/1, 1/2, true/false or yes/no"
+            "sample on each line, with spins as ±1, 0/1, 1/2 or two words"
         )
     usual = Counter(len(cells) for _, cells in head[first:]).most_common(1)[0][0]
     body = [cells for _, cells in head[first:] if len(cells) == usual]
     width = max(_filled(cells) for _, cells in head[first:] if len(cells) <= usual or not cells[-1])
-    first -= _sparse_samples([cells for _, cells in head[:first]], body, width)
+    first -= _sparse_samples([cells for _, cells in head[:first]], body, width, levels)
     if first and (header := _header(head[first - 1][1], body, width)):
         first, width = first - 1, max(width, _filled(header))
         head[first] = head[first][0], header
@@ -160,7 +164,7 @@ def from_rows(source: Iterator[Row]) -> Grid:
             commented.extend([] if row[1] else [row[0]])
             yield row
 
-    rows, skipped = rectangular(noting_comments())
+    rows, skipped = rectangular(bit_strings.split_up(noting_comments()))
     codes, lines, known = array("i"), array("i"), _codebook()
     for line, cells in rows:
         codes.extend(map(known.__getitem__, cells))

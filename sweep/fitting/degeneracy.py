@@ -24,7 +24,7 @@ def inspect(design: Design, names: Sequence[str], method: Method) -> list[str]:
     constant = np.abs(sums) == total
     if constant.any():
         columns = _listed([names[i] for i in np.flatnonzero(constant).tolist()])
-        text = f"constant columns, which tell nothing: {columns}. Leave them out (--ignore)"
+        text = f"constant columns, which tell nothing: {columns}. Leave them out (--drop-constant)"
         if design.fields:
             raise InputError(f"{text}: their fields would be infinite")
         warnings.append(text)

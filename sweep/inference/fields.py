@@ -62,7 +62,8 @@ def _minimise(
         h = h + np.clip(step, -1.0 - iteration, 1.0 + iteration)
         h = np.where((low < h) & (h < high), h, (low + high) / 2)
         if done.any():
-            rows, k, signs, h, low, high = (a[~done] for a in (rows, k, signs, h, low, high))
+            rows = rows[~done]
+            k, signs, h, low, high = (values[~done] for values in (k, signs, h, low, high))
     return found
 
 

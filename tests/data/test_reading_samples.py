@@ -27,6 +27,8 @@ CODINGS = [
     ("-1.0", "1.0"),
     ("0.000e+00", "1.000e+00"),
     ("\u22121", "1"),
+    ("Nay", "YEA"),
+    ("absent", "present"),
 ]
 FRAME = pd.DataFrame(SPINS, columns=NAMES)
 
@@ -137,11 +139,11 @@ GOOD = "a,b,c\n1,0,1\n0,0,1\n\n1,1,0\n0,1,0\n"
         ("id,a,b,c\nP0,1,,\nP1,1,0,1\nP2,0,0,1\n", "line 2, column 3 ('b'): a value is missing"),
         ("id,a,b,c\nP0,,,\nP1,1,0,1\nP2,0,0,1\n", "line 2, column 2 ('a'): a value is missing"),
         ("P0,1,,\nP1,1,0,1\nP2,0,0,1\n", "line 1, column 3: a value is missing"),
-        ("0110\n1011\n0001\n", "put a comma or a space"),
+        ("+--+\n++-+\n+--+\n", "--levels=-,+"),
         ("", "it is empty"),
         ("a,b,c\n", "no samples were found"),
         ("1\n0\n1\n", "found 1 columns of spins"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0", "format is not known"),
+        (b"\x07\x01binary\r\n\x1a\n\0", "format is not known"),
         (gzip.compress(GOOD.encode())[:-9], "cannot read d.csv"),
     ],
     ids=range(24),

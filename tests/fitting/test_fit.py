@@ -110,7 +110,7 @@ def test_sparse_data_are_not_given_the_dense_theory():
 
 def test_degenerate_columns_are_named_with_the_remedy():
     frame = pd.DataFrame(draw(4, 500)[2], columns=list("abcd"))
-    with pytest.raises(sweep.InputError, match=r"constant columns.*'e'.*--ignore"):
+    with pytest.raises(sweep.InputError, match=r"constant columns.*'e'.*--drop-constant"):
         sweep.fit(frame.assign(e=1))
     assert sweep.fit(frame.assign(e=1), ignore="e").converged.all()
     implied = np.where(frame.a > 0, 1, np.random.default_rng(0).choice([-1, 1], 500))
@@ -180,5 +180,5 @@ def test_a_fit_that_finds_nothing_says_so():
 def test_a_message_names_a_column_as_ignore_takes_it(cli):
     samples = draw(4, 500)[2]
     np.savetxt("d.csv", np.insert(samples, 2, 1, axis=1), "%d", ",")
-    assert "tell nothing: column 3." in cli("fit", "d.csv")[2]
+    assert "tell nothing: spin 2 (column 3)." in cli("fit", "d.csv")[2]
     xr.testing.assert_equal(sweep.fit("d.csv", ignore=3), sweep.fit(samples))
