@@ -1,116 +1,213 @@
-"""Ensembles of true couplings, each scaled so that q* is the mean over i of Σ_j K*_ij²."""
+"""Ensembles of true models: which pairs are coupled, how strongly, and in what fields."""
 
-import hashlib
+import copy
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sweep import checks
-from sweep.arrays import Floats, Mask
+from sweep.arrays import Floats
 from sweep.errors import InputError, unknown
-from sweep.model.streams import Purpose, stream
+from sweep.model import kinds
+from sweep.model.checked import checked_couplings as checked_couplings
+from sweep.model.fields import Fields, digest, fields_from, signed_number
+from sweep.model.kinds import MAX_SPINS as MAX_SPINS
+from sweep.model.kinds import beta_from_q_star as beta_from_q_star
+from sweep.model.kinds import q_star_from_beta as q_star_from_beta
 
-KINDS = ("gaussian", "diluted", "regular", "lattice", "matrix")
-WEIGHTS = ("gaussian", "binary")
-MAX_SPINS = 50_000
+if TYPE_CHECKING:
+    from sweep.model.custom import CustomDraw
 
-
-def checked_couplings(couplings: ArrayLike) -> Floats:
-    """A finite, square, symmetric matrix with a zero diagonal."""
-    try:
-        matrix = np.asarray(couplings, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError("couplings must be a square matrix of numbers") from None
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise InputError(f"couplings must be a square matrix, not of shape {matrix.shape}")
-    if not (np.abs(matrix) < 1e30).all():
-        raise InputError("couplings must be finite and below 1e30, and hold no NaN")
-    if np.diagonal(matrix).any():
-        raise InputError("couplings must have a zero diagonal; fields are given apart")
-    if np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
-        raise InputError("couplings must be symmetric; use (K + K.T) / 2")
-    return matrix
+# The settings of each kind. Any kind may also have `fields`.
+SETTINGS = {name: kind.settings for name, kind in kinds.KINDS.items()} | {
+    "matrix": ("matrix", "rescale"),
+    "custom": ("draw", "options"),
+}
+KINDS = tuple(SETTINGS)
+WEIGHTS = tuple(kinds.WEIGHTS)
+# A kind needs those of its settings that have no default.
+DEFAULTS: dict[str, Any] = {"weights": "gaussian", "mean": 0, "rescale": True, "options": {}}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Ensemble:
-    """Which pairs are coupled (`kind`, `degree`), and how strongly (`weights`)."""
+    """A distribution of true couplings K* and fields h*, as the key `ensemble` of a workflow.
+
+    >>> Ensemble("lattice", weights="ferromagnetic", fields={"std": 0.2}).has_fields
+    True
+    >>> Ensemble("hopfield", load=2).definition()
+    {'kind': 'hopfield', 'load': 2.0}
+    """
 
     kind: str = "gaussian"
     degree: float | None = None
     weights: str = "gaussian"
     matrix: Floats | None = field(default=None, compare=False, repr=False)
+    mean: float = 0.0
+    load: float | None = None
+    fields: Fields | None = None
+    rescale: bool = True
+    custom: "CustomDraw | None" = field(default=None, init=False)
 
-    def __post_init__(self) -> None:
-        if self.kind not in KINDS:
-            raise InputError(unknown("ensemble", self.kind, KINDS))
-        if self.weights not in WEIGHTS:
-            raise InputError(unknown("weights", self.weights, WEIGHTS))
-        if (self.degree is not None) != (self.kind in ("diluted", "regular")):
-            raise InputError("the diluted and regular ensembles, and no others, need a degree")
-        if (self.matrix is not None) != (self.kind == "matrix"):
-            raise InputError("the matrix ensemble, and no other, needs a file")
-        if self.weights != "gaussian" and self.kind in ("gaussian", "matrix"):
-            raise InputError("weights apply to the diluted, regular and lattice ensembles only")
-        if self.matrix is not None and not checked_couplings(self.matrix).any():
-            raise InputError("the matrix is all zeros, so it cannot be scaled to q_star")
+    # Written out, since the argument `draw` shares its name with a method.
+    def __init__(
+        self,
+        kind: str = "gaussian",
+        degree: float | None = None,
+        weights: str = "gaussian",
+        matrix: ArrayLike | None = None,
+        *,
+        mean: float = 0.0,
+        load: float | None = None,
+        fields: Mapping[str, float] | ArrayLike | Fields | None = None,
+        rescale: bool = True,
+        draw: str | Callable[..., Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if kind not in KINDS:
+            raise InputError(unknown("ensemble", kind, KINDS))
+        if weights not in WEIGHTS:
+            raise InputError(unknown("weights", weights, WEIGHTS))
+        settings = {
+            "degree": degree,
+            "weights": weights,
+            "matrix": None if matrix is None else checked_couplings(matrix),
+            "mean": signed_number(mean, "mean"),
+            "load": None if load is None else checks.number(load, "load"),
+            "rescale": bool(rescale),
+        }
+        _check_settings(kind, settings | {"draw": draw, "options": options or None})
+        vars(self).update(settings, kind=kind, fields=fields_from(fields))
+        if self.matrix is not None and not self.matrix.any():
+            raise InputError("the matrix is all zeros, so it has no q_star; couple some spins")
+        if draw is not None:
+            from sweep.model.custom import CustomDraw  # only those who use it wait for it
 
-    def check_size(self, n_spins: int) -> None:
-        """Refuse a size at which the ensemble does not exist."""
-        if self.degree is not None and not 0 < self.degree <= n_spins - 1:
-            raise InputError(f"degree must lie in (0, n_spins - 1], not at {self.degree:g}")
-        if (
-            self.kind == "regular"
-            and self.degree
-            and (self.degree % 1 or self.degree * n_spins % 2)
-        ):
-            raise InputError("a regular graph needs a whole degree, with degree × n_spins even")
-        if self.kind == "lattice" and (math.isqrt(n_spins) ** 2 != n_spins or n_spins < 9):
-            raise InputError(f"a square lattice needs n_spins = 9, 16, 25, ..., not {n_spins}")
-        if self.matrix is not None and len(self.matrix) != n_spins:
-            raise InputError(f"the matrix has {len(self.matrix)} rows; set n_spins to that")
+            vars(self)["custom"] = CustomDraw.of(draw, options or {})
+
+    @classmethod
+    def from_definition(cls, definition: Mapping[str, Any]) -> "Ensemble | None":
+        """The inverse of `definition`; None if that holds only a digest of data or of code."""
+        if definition["kind"] not in kinds.KINDS or "sha256" in definition.get("fields", {}):
+            return None
+        return cls(**definition)
 
     def definition(self) -> dict[str, Any]:
         """What a cube records, and compares before it is extended."""
+        found: dict[str, Any] = {"kind": self.kind}
         if self.matrix is not None:
-            digest = hashlib.sha256((self.matrix + 0.0).astype("<f8").tobytes()).hexdigest()
-            return {"kind": self.kind, "sha256": digest}
-        if self.kind == "gaussian":
-            return {"kind": self.kind}
-        return {"kind": self.kind, "degree": self.degree, "weights": self.weights}
+            found["sha256"] = digest(self.matrix)
+        if self.custom is not None:
+            found |= self.custom.definition()
+        if "weights" in SETTINGS[self.kind]:
+            found |= {"degree": self.degree, "weights": self.weights}
+        for name in ("mean", "load", "rescale"):
+            if getattr(self, name) != DEFAULTS.get(name):
+                found[name] = getattr(self, name)
+        if self.fields is not None:
+            found["fields"] = self.fields.definition()
+        return found
+
+    @property
+    def has_fields(self) -> bool:
+        """Whether the models have fields. For a custom ensemble, `tried` settles it."""
+        return self.fields is not None or bool(self.custom and self.custom.returns_fields)
+
+    @property
+    def own_q_star(self) -> float | None:
+        """The q* of a matrix as it was given, rounded as the values of an axis are."""
+        if self.matrix is None:
+            return None
+        return checks.rounded(float(np.sum(self.matrix**2)) / len(self.matrix))
+
+    def check_size(self, n_spins: int) -> None:
+        """Refuse a size at which the ensemble does not exist."""
+        if self.kind in kinds.KINDS:
+            kinds.KINDS[self.kind].check_size(n_spins, **self._settings())
+        if self.matrix is not None and len(self.matrix) != n_spins:
+            raise InputError(f"the matrix has {len(self.matrix)} rows; set n_spins to that")
+        if self.fields is not None:
+            self.fields.draw(n_spins, seed=0)
+
+    def check_q_star(self, q_star: float) -> None:
+        """Refuse to label a matrix that is not rescaled with any q* but its own."""
+        own = None if self.rescale else self.own_q_star
+        if own is not None and not math.isclose(q_star, own, rel_tol=1e-6):
+            raise InputError(
+                f"with rescale: false, q_star must be the matrix's own, {own!r}, not {q_star:g}"
+            )
+
+    def tried(self, n_spins: int, q_star: float) -> "Ensemble":
+        """The ensemble, checked at this size. A custom one makes a trial draw."""
+        self.check_size(n_spins)
+        if self.custom is None:
+            return self
+        custom, settled = self.custom.tried(n_spins, q_star), copy.copy(self)
+        self._refuse_two_fields(bool(custom.returns_fields))
+        vars(settled)["custom"] = custom
+        return settled
+
+    def model(self, n_spins: int, q_star: float, seed: int) -> tuple[Floats, Floats | None]:
+        """K*, and h* if there are fields.
+
+        A built-in K* is √q* times a matrix that depends on (seed, n_spins) alone.
+        """
+        self.check_size(n_spins)
+        self.check_q_star(q_star)
+        fields = None
+        if self.custom is not None:
+            couplings, fields = self.custom.model(n_spins, q_star, seed)
+            self._refuse_two_fields(fields is not None)
+        elif self.matrix is not None:
+            factor = math.sqrt(q_star * n_spins / np.sum(self.matrix**2)) if self.rescale else 1.0
+            couplings = factor * self.matrix
+        else:
+            unit = kinds.KINDS[self.kind].draw(n_spins, seed, **self._settings())
+            couplings = math.sqrt(q_star) * unit
+        return couplings, fields if self.fields is None else self.fields.draw(n_spins, seed)
 
     def draw(self, n_spins: int, q_star: float, seed: int) -> Floats:
-        """K*: √q* times a matrix that depends on (seed, n_spins) alone."""
-        self.check_size(n_spins)
-        if self.matrix is not None:
-            return math.sqrt(q_star * n_spins / np.sum(self.matrix**2)) * self.matrix
-        weights = stream(seed, Purpose.WEIGHTS, n_spins).standard_normal((n_spins, n_spins))
-        if self.weights == "binary":
-            weights = np.sign(weights)
-        degree = float(n_spins)
-        if self.kind != "gaussian":
-            weights *= self._edges(n_spins, stream(seed, Purpose.GRAPH, n_spins))
-            degree = self.degree or 4.0
-        upper = np.triu(weights, 1) / math.sqrt(degree)
-        return math.sqrt(q_star) * (upper + upper.T)
+        """K* alone."""
+        return self.model(n_spins, q_star, seed)[0]
 
-    def _edges(self, n_spins: int, rng: np.random.Generator) -> Mask:
-        import networkx  # slow to import, and dense sweeps do without it
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in SETTINGS[self.kind]}
 
-        if self.degree is None:
-            side = math.isqrt(n_spins)
-            graph = networkx.grid_2d_graph(side, side, periodic=True)
-        elif self.kind == "regular":
-            # Pairing stubs stalls on nearly complete graphs, so those are drawn as complements.
-            degree = min(int(self.degree), n_spins - 1 - int(self.degree))
-            graph = networkx.random_regular_graph(degree, n_spins, int(rng.integers(2**62)))
-            graph = graph if degree == self.degree else networkx.complement(graph)
-        else:
-            return rng.random((n_spins, n_spins)) < self.degree / (n_spins - 1)
-        return np.asarray(networkx.to_numpy_array(graph, nodelist=sorted(graph)) > 0)
+    def _refuse_two_fields(self, returned: bool) -> None:
+        if returned and self.fields is not None:
+            raise InputError("the draw returns fields of its own; remove the ensemble's `fields`")
+
+
+def _check_settings(kind: str, settings: Mapping[str, Any]) -> None:
+    for name, value in settings.items():
+        wanted, word = name in SETTINGS[kind], "file" if name == "matrix" else name
+        if wanted and value is None and name not in DEFAULTS:
+            raise InputError(f"the {kind} ensemble needs a {word}")
+        changed = value is not None and (name not in DEFAULTS or value != DEFAULTS[name])
+        if changed and not wanted:
+            takers = ", ".join(other for other in KINDS if name in SETTINGS[other])
+            raise InputError(f"the {kind} ensemble takes no {word}; only these do: {takers}")
+
+
+def draw_model(
+    n_spins: int, q_star: float, seed: int, *, ensemble: Ensemble | str = "gaussian"
+) -> tuple[Floats, Floats]:
+    """The true couplings K* and fields h* that a sweep uses at (n_spins, q_star, seed).
+
+    The fields are zero if the ensemble has none.
+
+    >>> couplings, fields = draw_model(4, 0.25, seed=0, ensemble=Ensemble(fields=0.1))
+    >>> fields.tolist()
+    [0.1, 0.1, 0.1, 0.1]
+    """
+    n_spins = checks.integer(n_spins, "n_spins", 2, MAX_SPINS)
+    chosen = ensemble if isinstance(ensemble, Ensemble) else Ensemble(ensemble)
+    couplings, fields = chosen.model(n_spins, checks.number(q_star, "q_star"), seed)
+    return couplings, np.zeros(n_spins) if fields is None else fields
 
 
 def draw_couplings(
@@ -123,6 +220,4 @@ def draw_couplings(
     >>> draw_couplings(100, 0.25, seed=0).shape
     (100, 100)
     """
-    n_spins = checks.integer(n_spins, "n_spins", 2, MAX_SPINS)
-    chosen = ensemble if isinstance(ensemble, Ensemble) else Ensemble(ensemble)
-    return chosen.draw(n_spins, checks.number(q_star, "q_star"), seed)
+    return draw_model(n_spins, q_star, seed, ensemble=ensemble)[0]

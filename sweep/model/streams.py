@@ -17,6 +17,8 @@ class Purpose(IntEnum):
     CALIBRATION = 4
     ESTIMATOR = 5
     BOOTSTRAP = 6
+    FIELDS = 7
+    CUSTOM_MODEL = 8
 
 
 def stream(seed: int, purpose: Purpose, *keys: int) -> np.random.Generator:

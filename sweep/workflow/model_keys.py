@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-from pydantic import Field, WithJsonSchema
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from sweep.data.matrix import read_matrix
+from sweep.data.matrix import read_fields, read_matrix
 from sweep.model.ensembles import KINDS, WEIGHTS, Ensemble
 from sweep.model.sampler import MAX_REPLICAS, MAX_SWEEPS
 from sweep.workflow.document import Document
-from sweep.workflow.key_types import WHOLE, Keys, Positive, Text
+from sweep.workflow.key_types import WHOLE, Keys, Positive, Text, plain
+
+TRIAL_Q_STAR = 0.25
 
 Kind = Annotated[str, WithJsonSchema({"enum": list(KINDS)})]
 
@@ -21,21 +23,58 @@ class Sampler(Keys):
     replicas: Annotated[int, Field(ge=1, le=MAX_REPLICAS), WHOLE] = 1
 
 
+_NUMBER = {"type": "number"}
+_FIELDS = {
+    "anyOf": [
+        {
+            "type": "object",
+            "properties": {"mean": _NUMBER, "std": _NUMBER | {"minimum": 0}},
+            "additionalProperties": False,
+        },
+        _NUMBER,
+        {"type": "array", "items": _NUMBER},
+        {"type": "string", "description": "a file with one field for each spin"},
+    ]
+}
+
+
 class EnsembleKeys(Keys):
-    """Which pairs are coupled, and how strongly."""
+    """Which pairs are coupled, how strongly, and in what fields."""
 
     kind: Kind
     degree: Positive | None = None
     weights: Annotated[str, WithJsonSchema({"enum": list(WEIGHTS)})] = "gaussian"
+    mean: Annotated[Any, WithJsonSchema(_NUMBER)] = 0
+    load: Positive | None = None
     file: Text | None = None
+    rescale: bool = True
+    draw: Annotated[Any, WithJsonSchema({"type": "string", "pattern": ":"})] = None
+    options: Annotated[Any, WithJsonSchema({"type": "object"})] = None
+    fields: Annotated[Any, BeforeValidator(plain), WithJsonSchema(_FIELDS)] = None
 
 
-def read_ensemble(doc: Document, given: Any, sizes: Sequence[int]) -> Ensemble:
-    given = {"kind": given} if isinstance(given, str) else given
-    chosen = doc.validated(EnsembleKeys, given, "ensemble")
+def read_ensemble(
+    doc: Document, given: Any, sizes: Sequence[int], q_star: float = TRIAL_Q_STAR
+) -> Ensemble:
+    """The ensemble, checked at all `sizes`. A custom one makes a trial draw at `q_star`."""
+    ensemble = given if isinstance(given, Ensemble) else _from_keys(doc, given)
     with doc.at("ensemble"):
-        matrix = read_matrix(doc.folder / chosen.file) if chosen.file else None
-        ensemble = Ensemble(chosen.kind, chosen.degree, chosen.weights, matrix)
         for n_spins in sizes:
-            ensemble.check_size(n_spins)
+            ensemble = ensemble.tried(n_spins, q_star)
     return ensemble
+
+
+def _from_keys(doc: Document, given: Any) -> Ensemble:
+    given = {"kind": given} if isinstance(given, str) else given
+    settings = dict(doc.validated(EnsembleKeys, given, "ensemble"))
+    if isinstance(settings["fields"], str):
+        with doc.at("ensemble", "fields"):
+            settings["fields"] = read_fields(doc.folder / settings["fields"])
+    if settings["draw"] is not None:
+        from sweep.user_code.function import UserFunction  # only those who use it wait for it
+
+        with doc.at("ensemble", "draw"):
+            settings["draw"] = UserFunction(settings["draw"], doc.folder)
+    with doc.at("ensemble"):
+        file = settings.pop("file")
+        return Ensemble(matrix=read_matrix(doc.folder / file) if file else None, **settings)

@@ -1,0 +1,145 @@
+"""The built-in kinds of couplings. A new one is a function and a line in `KINDS`.
+
+Each function gives K* at q* = 1, where q* is the mean over i of Σ_j K*_ij² for large N.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweep.arrays import Floats, Mask
+from sweep.errors import InputError
+from sweep.model.streams import Purpose, stream
+
+MAX_SPINS = 50_000
+LATTICE_DEGREE = 4
+# The weights of the edges, from standard normal numbers.
+WEIGHTS: dict[str, Callable[[Floats], Floats]] = {
+    "gaussian": lambda normal: normal,
+    "binary": np.sign,
+    "ferromagnetic": np.ones_like,
+}
+
+
+def _normal(n_spins: int, seed: int) -> Floats:
+    return stream(seed, Purpose.WEIGHTS, n_spins).standard_normal((n_spins, n_spins))
+
+
+def _symmetric(values: Floats, degree: float) -> Floats:
+    upper = np.triu(values, 1) / math.sqrt(degree)
+    return upper + upper.T
+
+
+def _on_graph(edges: Mask, degree: float, weights: str, seed: int) -> Floats:
+    return _symmetric(WEIGHTS[weights](_normal(len(edges), seed)) * edges, degree)
+
+
+def gaussian(n_spins: int, seed: int, mean: float) -> Floats:
+    """K_ij = z_ij/√N + mean/N, with z standard normal: the Sherrington–Kirkpatrick model."""
+    return _symmetric(_normal(n_spins, seed) + mean / math.sqrt(n_spins), n_spins)
+
+
+def diluted(n_spins: int, seed: int, degree: float, weights: str) -> Floats:
+    """Each pair is an edge with the chance degree/(N − 1)."""
+    chance = stream(seed, Purpose.GRAPH, n_spins).random((n_spins, n_spins))
+    return _on_graph(chance < degree / (n_spins - 1), degree, weights, seed)
+
+
+def regular(n_spins: int, seed: int, degree: float, weights: str) -> Floats:
+    """A random graph in which each spin has `degree` neighbours."""
+    import networkx  # slow to import, and the other kinds do without it
+
+    # Pairing stubs stalls on nearly complete graphs, so those are drawn as complements.
+    drawn = min(int(degree), n_spins - 1 - int(degree))
+    graph_seed = int(stream(seed, Purpose.GRAPH, n_spins).integers(2**62))
+    graph = networkx.random_regular_graph(drawn, n_spins, graph_seed)
+    graph = graph if drawn == degree else networkx.complement(graph)
+    edges = np.asarray(networkx.to_numpy_array(graph, nodelist=sorted(graph)) > 0)
+    return _on_graph(edges, degree, weights, seed)
+
+
+def lattice(n_spins: int, seed: int, weights: str) -> Floats:
+    """A periodic square lattice, numbered row by row."""
+    sites = np.arange(n_spins).reshape(math.isqrt(n_spins), -1)
+    edges = np.zeros((n_spins, n_spins), bool)
+    for axis in (0, 1):
+        edges[sites, np.roll(sites, 1, axis)] = True
+    return _on_graph(edges | edges.T, LATTICE_DEGREE, weights, seed)
+
+
+def hopfield(n_spins: int, seed: int, load: float) -> Floats:
+    """K = (β/N) ξξᵀ off the diagonal, with round(load × N) patterns of ±1, and q* = β² load."""
+    shape = n_spins, round(load * n_spins)
+    patterns = 2.0 * stream(seed, Purpose.WEIGHTS, n_spins).integers(2, size=shape) - 1
+    # Sums of ±1 are exact, so every BLAS gives the same bits.
+    return _symmetric(patterns @ patterns.T / n_spins, load)
+
+
+def _check_degree(n_spins: int, degree: float, **_: Any) -> None:
+    if not 0 < degree <= n_spins - 1:
+        raise InputError(f"degree must lie in (0, n_spins - 1], not at {degree:g}")
+
+
+def _check_regular(n_spins: int, degree: float, **_: Any) -> None:
+    _check_degree(n_spins, degree)
+    if degree % 1 or degree * n_spins % 2:
+        raise InputError("a regular graph needs a whole degree, with degree × n_spins even")
+
+
+def _check_square(n_spins: int, **_: Any) -> None:
+    if math.isqrt(n_spins) ** 2 != n_spins or n_spins < 9:
+        raise InputError(f"a square lattice needs n_spins = 9, 16, 25, ..., not {n_spins}")
+
+
+def _check_load(n_spins: int, load: float) -> None:
+    most = 10**8 // n_spins + n_spins
+    if not 0.5 < load * n_spins <= most:
+        raise InputError(
+            f"load × n_spins is the number of patterns, which must be from 1 to {most:,} at this "
+            f"size, not {load * n_spins:g}"
+        )
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`draw(n_spins, seed, **settings)` and `check_size(n_spins, **settings)` get the `settings`
+    that are named here. `q_star_per_beta_squared` is a function of the ensemble's definition.
+    """
+
+    draw: Callable[..., Floats]
+    settings: tuple[str, ...]
+    q_star_per_beta_squared: Callable[[Mapping[str, Any]], float]
+    check_size: Callable[..., None] = lambda n_spins, **_: None
+
+
+KINDS = {
+    "gaussian": Kind(gaussian, ("mean",), lambda _: 1.0),
+    "diluted": Kind(diluted, ("degree", "weights"), lambda d: d["degree"], _check_degree),
+    "regular": Kind(regular, ("degree", "weights"), lambda d: d["degree"], _check_regular),
+    "lattice": Kind(lattice, ("weights",), lambda _: LATTICE_DEGREE, _check_square),
+    "hopfield": Kind(hopfield, ("load",), lambda d: d["load"], _check_load),
+}
+
+
+def _q_star_per_beta_squared(definition: Mapping[str, Any]) -> float:
+    kind = KINDS.get(definition["kind"])
+    return float(kind.q_star_per_beta_squared(definition)) if kind else 1.0
+
+
+def q_star_from_beta(definition: Mapping[str, Any], beta: Any) -> Any:
+    """q* = dβ² on a graph of degree d, β² × load for Hopfield's couplings, and else β².
+
+    `beta` is a number or an array.
+
+    >>> q_star_from_beta({"kind": "lattice"}, 0.5)
+    1.0
+    """
+    return _q_star_per_beta_squared(definition) * beta**2
+
+
+def beta_from_q_star(definition: Mapping[str, Any], q_star: Any) -> Any:
+    """The inverse of `q_star_from_beta`."""
+    return (q_star / _q_star_per_beta_squared(definition)) ** 0.5
