@@ -1,26 +1,34 @@
-"""The logger through which a run says what it is doing."""
+"""The logger through which a run says what it is doing, and a way to quieten libraries."""
 
 import logging
+import re
 import sys
+import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from sweep.background import shared_by_threads
 
 log = logging.getLogger("sweep")
 
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, since a bar redirects the stream to keep lines above itself.
-        print(self.format(record), file=sys.stderr, flush=True)  # noqa: T201
+        with suppress(OSError):  # a terminal that has hung up must not break the clean-up
+            # Looked up each time, since a bar redirects the stream to keep lines above itself.
+            print(self.format(record), file=sys.stderr, flush=True)  # noqa: T201
 
 
+@shared_by_threads
 @contextmanager
 def logging_to_stderr() -> Iterator[None]:
     """Show the `sweep` logger's lines, unless the user has configured that logger."""
     if log.handlers or log.level != logging.NOTSET:
         yield
         return
-    handler = _Lines()
+    handler, propagated = _Lines(), log.propagate
     stamp = "" if sys.stderr.isatty() else "%(asctime)s "
     handler.setFormatter(logging.Formatter(f"{stamp}%(message)s", "%Y-%m-%d %H:%M:%S"))
     log.addHandler(handler)
@@ -31,4 +39,35 @@ def logging_to_stderr() -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(logging.NOTSET)
-        log.propagate = True
+        log.propagate = propagated
+
+
+class _Scope:
+    """Stands in a warnings filter for its pattern of modules, which needs only `match`."""
+
+    def __init__(self, modules: str | None) -> None:
+        self._modules, self._thread = modules, threading.get_ident()
+        self.open = True
+
+    def match(self, module: str) -> bool:
+        named = self._modules is not None and re.match(self._modules, module) is not None
+        return self.open and (named or threading.get_ident() == self._thread)
+
+
+@contextmanager
+def ignoring_warnings(modules: str | None = None) -> Iterator[None]:
+    """Ignore this thread's warnings, and in any thread those of `modules`, a regular expression.
+
+    `warnings.catch_warnings` swaps the list of filters for all threads, and two that overlap
+    leave the wrong list in place. This adds one filter, and takes that one out again.
+    """
+    scope, filters = _Scope(modules), warnings.filters
+    entry: Any = ("ignore", None, Warning, scope, 0)
+    assert isinstance(filters, list)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        scope.open = False  # another thread may have copied the list meanwhile
+        with suppress(ValueError):
+            filters.remove(entry)
