@@ -52,12 +52,16 @@ profiles:
     tls: true
     options: {cores: 1, processes: 1, memory: 2GB, disk: 1GB}
 
-  # Needs the [kubernetes] extra, the Dask operator, an image with ising-sweep, and an object store.
+  # The nodes of the Slurm job in which `sweep run` is called, with a worker on each CPU.
+  allocation:
+    kind: allocation
+
+  # Needs the [kubernetes] extra, the Dask operator, an object store, and an image with this
+  # release of ising-sweep, which the Dockerfile makes.
   kubernetes:
     kind: kubernetes
     adapt: {minimum: 1, maximum: 100}
     options:
-      name: ising-sweep
       image: registry.example.org/ising-sweep:0.1.0
       resources:
         requests: {cpu: "1", memory: 2Gi}

@@ -5,13 +5,13 @@ so never submits another (its issues 122, 611 and 691). It also hides a refused 
 """
 
 import math
-import subprocess
 import time
 from collections.abc import Collection
 from typing import Any
 
 from distributed import Adaptive
 
+from sweep.clusters import queues
 from sweep.errors import SweepError, redacted
 from sweep.logs import log
 
@@ -34,8 +34,10 @@ def whole_jobs(processes: int) -> Any:
 class JobKeeper:
     """Keeps `workers` alive, or with None only clears ended jobs for adaptive scaling."""
 
+    waiting = "jobs are waiting in the queue"
+
     def __init__(self, cluster: Any, kind: str, workers: int | None) -> None:
-        self._cluster, self._slurm, self._workers = cluster, kind == "slurm", workers
+        self._cluster, self._kind, self._workers = cluster, kind, workers
         self._last_seen: dict[str, float] = {}
         self._next_query, self._stillborn, self._accepted = 0.0, 0, False
 
@@ -49,7 +51,7 @@ class JobKeeper:
         ended = {name for name in absent if now - self._last_seen.get(name, now) > ABSENT_SECONDS}
         if absent and now >= self._next_query:
             self._next_query = now + QUERY_SECONDS
-            ended |= _left_the_queue(absent) if self._slurm else set()
+            ended |= _left_the_queue(self._kind, absent) if self._kind in queues.KINDS else set()
             self._submit_again([job for job in absent.values() if not job.job_id])
         if worker_names:
             self._stillborn = 0
@@ -57,8 +59,8 @@ class JobKeeper:
             self._stillborn += 1
             if self._stillborn >= MAX_STILLBORN_ROUNDS:
                 raise SweepError(
-                    "the jobs end before a worker connects; read their logs (slurm-*.out, or "
-                    "log_directory), and the job script that --dry-run shows"
+                    "the jobs end before a worker connects; read their logs (in this folder, or "
+                    "in log_directory), and the job script that --dry-run shows"
                 )
         if ended:
             log.info("%d job(s) ended, and will be replaced as needed", len(ended))
@@ -85,11 +87,20 @@ class JobKeeper:
         await self._cluster
 
 
-def _left_the_queue(jobs: dict[str, Any]) -> set[str]:
+def _left_the_queue(kind: str, jobs: dict[str, Any]) -> set[str]:
+    """The names of the jobs that were accepted, and will now never run."""
+    places = {
+        name: (getattr(job, "slurm_cluster", None), job.job_id)
+        for name, job in jobs.items()
+        if job.job_id
+    }
     try:
-        command = ["squeue", "--me", "--all", "--noheader", "--format=%A"]
-        listed = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
-    except (OSError, subprocess.SubprocessError):
+        queued = {
+            (cluster, job.id)
+            for cluster in {cluster for cluster, _ in places.values()}
+            for job in queues.of(kind, cluster).jobs()
+            if job.state != "stuck"
+        }
+    except queues.QueueError:  # a busy controller says nothing about the jobs
         return set()
-    queued = set(listed.stdout.split())
-    return {name for name, job in jobs.items() if job.job_id and job.job_id not in queued}
+    return {name for name, place in places.items() if place not in queued}

@@ -2,38 +2,56 @@
 
 import concurrent.futures
 import contextlib
-import importlib.util
 import math
 import time
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from sweep.background import in_background
-from sweep.clusters.batch_jobs import JobKeeper
-from sweep.clusters.launch import launch
+from sweep.clusters import capacity, machine, remote_scheduler
+from sweep.clusters.capacity import Demand, Shape
+from sweep.clusters.local_workers import LocalWorkers
 from sweep.errors import InputError, SweepError, TryAgain, describe, redacted
 from sweep.logs import log
 from sweep.units import clock, format_bytes
 from sweep.workflow.profiles import Profile
+
+if TYPE_CHECKING:
+    from sweep.clusters.launch import Keeper
 
 T = TypeVar("T")
 POLL_SECONDS = 0.5
 
 
 class Cluster:
-    """`check` raises when the run must stop; it is called during every wait."""
+    """`check` raises when the run must stop; it is called during every wait.
 
-    def __init__(self, profile: Profile, client: Any, check: Callable[[], None]) -> None:
+    Make it as soon as there is known to be work, and before importing Dask's scheduler or the
+    tasks: local workers then import the modules in `preload` while the client does the same.
+    """
+
+    def __init__(
+        self, profile: Profile, client: Any, check: Callable[[], None], preload: Sequence[str] = ()
+    ) -> None:
         self.profile, self.client, self.check = profile, client, check
         self.local = client is None and profile.kind == "local"
         self.cores: int | None = None
         self.workers: dict[str, dict[str, Any]] = {}
         self._stack = contextlib.ExitStack()
-        self._keeper: JobKeeper | None = None
-        self._shape: tuple[int, int] | None = None
+        self._keeper: Keeper | None = None
+        self._shape: Shape | None = None
         self._survey: concurrent.futures.Future[None] | None = None
         self._next_survey = self._next_notice = 0.0
         self._empty_since: float | None = None
+        self._preload = preload
+        self._local_workers = self._prepare_local_workers()
+
+    def _prepare_local_workers(self) -> LocalWorkers | None:
+        if not self.local:
+            return None
+        workers = LocalWorkers(self.profile, self._preload)
+        self._stack.callback(workers.close)
+        return workers
 
     def close(self) -> None:
         self._stack.close()
@@ -51,37 +69,58 @@ class Cluster:
     def slots(self) -> int:
         """The tasks that can run at once, when the workers that are asked for have come."""
         threads = [worker["nthreads"] for worker in self.workers.values()]
-        asked = self.profile.adapt.maximum if self.profile.adapt else self.profile.workers
-        return max(sum(threads), 0 if self.local else (asked or 1) * max(threads, default=1), 1)
+        asked = 0 if self.local else capacity.workers(self.profile)
+        return max(sum(threads), asked * max(threads, default=1), 1)
+
+    @property
+    def total_cores(self) -> int:
+        """The cores for which to divide the work into tasks."""
+        return machine.cores() if self.local else self.slots
+
+    def provide(self, demand: Demand) -> None:
+        """Return once a worker is there. A local cluster is fitted to the work, and only grows."""
+        self._start(capacity.shape(self.profile, demand))
 
     def start(self, shape: tuple[int, int]) -> None:
-        """Return once a worker is there. A local cluster gets `shape` = (workers, cores each)."""
-        if self.local and self._shape and shape != self._shape:
+        self._start(Shape(*shape, shape[0]))
+
+    def _start(self, shape: Shape) -> None:
+        if self.local and self._shape and shape > self._shape:
             self.close()
-            self.client, self.workers, self._survey = None, {}, None
-        if self.client is None:
-            self._shape, self.cores = shape, shape[1] if self.local else None
-            self._launch(shape[0])
+            self.client, self.workers, self._survey, self._shape = None, {}, None, None
+            self._local_workers = self._prepare_local_workers()
+        if self._shape is None:
+            self._shape, self.cores = shape, shape.threads if self.local else None
+            if self.client is None:
+                self._launch(shape)
+            if not self.local:
+                self.wait(lambda: remote_scheduler.check_package(self.client))
         while not self.workers:
             self.watch()
-            time.sleep(0.02)
+            time.sleep(0.01)
 
-    def _launch(self, workers: int) -> None:
-        opening = self._stack.enter_context(launch(self.profile, workers))
+    def _launch(self, shape: Shape) -> None:
+        from sweep.clusters.launch import launch
+
+        kind = self.profile.kind
+        starting = launch(self.profile, self._local_workers, shape.workers)
         try:
-            self.client, self._keeper = self.result(opening)
+            self.client, self._keeper = self.result(self._stack.enter_context(starting))
         except SweepError:
             raise
         except Exception as error:
-            kind = TryAgain if self.profile.kind == "scheduler" else SweepError
-            raise kind(
-                f"cannot reach or start the {self.profile.kind} cluster ({describe(error)}); "
-                "check its profile, and that it is up"
+            remedy = "check its profile, and that it is up"
+            if kind == "gateway" and "failed to start" in str(error):
+                remedy = (
+                    "the gateway's scheduler_cmd and worker_cmd must be `dask scheduler` and "
+                    "`dask worker`, in an environment with ising-sweep and dask-gateway"
+                )
+            raise (TryAgain if kind == "scheduler" else SweepError)(
+                f"cannot reach or start the {kind} cluster ({describe(error)}); {remedy}"
             ) from None
-        if self.local and self._shape:
-            log.info("started %d local worker(s), with %d core(s) each", *self._shape)
-        link = self.client.dashboard_link
-        if link and (not self.local or importlib.util.find_spec("bokeh")):
+        if self.local:
+            log.info("started %d local worker(s), with %d core(s) each", shape.workers, self.cores)
+        if link := self.wait(lambda: remote_scheduler.dashboard(self.client)):
             log.info("dashboard: %s", redacted(link))
 
     def watch(self) -> None:
@@ -96,7 +135,8 @@ class Cluster:
                 raise error
         if self._survey is None and now >= self._next_survey:
             self._survey = in_background(self._count_workers)
-            self._next_survey = now + POLL_SECONDS * max(1, math.sqrt(len(self.workers) / 10))
+            pause = POLL_SECONDS * max(1, math.sqrt(len(self.workers) / 10))
+            self._next_survey = now + (pause / 20 if self.local and not self.workers else pause)
         if self.workers:
             self._empty_since = None
             return
@@ -106,7 +146,7 @@ class Cluster:
         if waited > (min(self.profile.wait, 120) if self.local else self.profile.wait):
             raise TryAgain(f"no worker came within {clock(waited)} (the profile's `wait`)")
         if now >= self._next_notice:
-            queue = "jobs are waiting in the queue" if self._keeper else "waiting for workers"
+            queue = self._keeper.waiting if self._keeper else "waiting for workers"
             log.info("%s (%s so far)", queue, clock(waited))
             self._next_notice = now + min(max(waited, 30), 1800)
 
@@ -127,6 +167,22 @@ class Cluster:
             return False
         orderly = ("retired", "could-not-retire", "closing-worker")
         return any(isinstance(e, dict) and e.get("action") in orderly for _, e in events)
+
+    def cancel(self, futures: Iterable[concurrent.futures.Future[Any]]) -> None:
+        """Withdraw tasks. A local cluster is about to be killed, which is quicker."""
+        if not self.local and self.client.status == "running":
+            for future in futures:
+                future.cancel()
+
+    def check_duration(self, longest: float) -> None:
+        """Refuse, or warn of, tasks of `longest` seconds that outlast a batch job's workers."""
+        from sweep.clusters.batch_options import lifetime
+
+        if (limit := lifetime(self.profile)) and longest > limit / 2:
+            text = f"a task takes {clock(longest)} and a worker lives {clock(limit)}"
+            if longest > 2 * limit:
+                raise InputError(f"{text}; raise the profile's walltime")
+            log.warning("%s; if the run makes no progress, raise the walltime", text)
 
     def check_memory(self, needed: int) -> None:
         limits = [worker["memory_limit"] or math.inf for worker in self.workers.values()]

@@ -2,59 +2,52 @@
 
 import concurrent.futures
 import contextlib
-import importlib.machinery
+import copy
 import logging
+import math
 import os
-import signal
 import sys
-import warnings
-from collections.abc import Iterator
-from multiprocessing import resource_tracker
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, Protocol
 
 import dask
 import distributed
+from distributed.worker_memory import parse_memory_limit
 
-from sweep.background import in_background
+from sweep.background import in_background, shared_by_threads
 from sweep.clusters import machine, managers
+from sweep.clusters.allocation import WorkerStep
 from sweep.clusters.batch_jobs import JobKeeper, whole_jobs
-from sweep.logs import log
+from sweep.clusters.local_workers import LocalWorkers, Orders
+from sweep.logs import ignoring_warnings, log
 from sweep.workflow.profiles import BATCH_SYSTEMS, Profile
 
 _Client: Any = distributed.Client
-_LOCAL = {
-    # The dispatcher decides what to do about a death, so that it can tell who is to blame.
-    "distributed.scheduler.allowed-failures": 0,
-    # Else a worker that is restarting when this time is up is taken for lost, and never replaced.
-    "distributed.deploy.lost-worker-timeout": "1000d",
-    # Dask's watch on itself takes a tenth of a core at its default rates.
+# Dask's watch on itself takes a tenth of a core at its default rates.
+_RESTFUL = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.enabled": False,
-    "distributed.worker.preload": ["import gc; gc.set_threshold(50_000)"],  # for quicker imports
-    "distributed.worker.memory.pause": False,
 }
 
 
-@contextlib.contextmanager
-def _script_not_rerun() -> Iterator[None]:
-    """Let a script without `if __name__ == "__main__"` start workers.
+class Keeper(Protocol):
+    """Keeps the workers coming. `waiting` is what to tell the user while there is none."""
 
-    A spawned process runs its parent's main module again, unless that is named `__main__`.
-    """
-    main = sys.modules["__main__"]
-    before = getattr(main, "__spec__", None)
-    main.__spec__ = importlib.machinery.ModuleSpec("__main__", None)
-    try:
-        yield
-    finally:
-        main.__spec__ = before
+    waiting: str
+
+    def tend(self, worker_names: Collection[str]) -> None:
+        """Replace what has ended, given the workers that the scheduler now has."""
 
 
+@shared_by_threads
 @contextlib.contextmanager
 def _dask_silenced() -> Iterator[None]:
     """Lost workers and closed connections are reported by the run, in its own words."""
-    names = [name for name in logging.root.manager.loggerDict if name.startswith("distributed")]
-    loggers = [logging.getLogger(name) for name in (*names, "tornado.application", "asyncio")]
+    names = [
+        name for name in list(logging.root.manager.loggerDict) if name.startswith("distributed")
+    ]
+    others = "tornado.application", "asyncio", "bokeh"
+    loggers = [logging.getLogger(name) for name in (*names, *others)]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
@@ -65,43 +58,86 @@ def _dask_silenced() -> Iterator[None]:
             logger.setLevel(level)
 
 
+@shared_by_threads
+def _restful() -> Any:
+    """A scheduler takes these settings from nowhere but the configuration, as it is made."""
+    return dask.config.set(_RESTFUL)
+
+
 @contextlib.contextmanager
 def launch(
-    profile: Profile, local_workers: int
-) -> Iterator[concurrent.futures.Future[tuple[Any, JobKeeper | None]]]:
-    """The client, and a keeper of any batch jobs, as a future: a start can take minutes."""
-    opened: list[Any] = []
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(_dask_silenced())
-        if profile.kind == "local":
-            stack.enter_context(_script_not_rerun())
-            stack.enter_context(dask.config.set(_LOCAL))
-            resource_tracker.ensure_running()  # it unblocks SIGINT in the thread that starts it
-        opening = in_background(lambda: _open(profile, local_workers, opened))
+    profile: Profile, local: LocalWorkers | None, n_local: int
+) -> Iterator[concurrent.futures.Future[tuple[Any, Keeper | None]]]:
+    """The client and the workers' keeper, as a future: a start can take minutes.
+
+    A local cluster gets `n_local` workers from `local`.
+    """
+    to_close: list[Any] = []
+    with _dask_silenced():
+        opening = in_background(lambda: _open(profile, local, n_local, to_close))
         try:
             yield opening
         finally:
             if profile.kind != "scheduler":  # what is still starting must be stopped too
                 concurrent.futures.wait([opening], timeout=600)
-            if profile.kind == "local" and opened:
-                _stop_workers(opened[0])
-            for part in reversed(opened):
+            if local:
+                local.close()
+            for part in to_close:
                 _close(part)
 
 
-def _open(profile: Profile, workers: int, opened: list[Any]) -> tuple[Any, JobKeeper | None]:
+def _open(
+    profile: Profile, local: LocalWorkers | None, n_local: int, to_close: list[Any]
+) -> tuple[Any, Keeper | None]:
     options = managers.arguments(profile)
-    if profile.kind == "local":
-        options.setdefault("memory_limit", machine.memory() // workers)
-        options |= {"n_workers": workers, "threads_per_worker": 1}
+    _revive_after_fork()
     if profile.scheduler_file and not os.path.exists(profile.scheduler_file):
         raise FileNotFoundError(f"there is no scheduler file {profile.scheduler_file}")
-    with warnings.catch_warnings(action="ignore"):
-        opened.append(manager := managers.manager_class(profile)(**options))
+    with ignoring_warnings("distributed|dask|bokeh"):
+        with _restful() if local else contextlib.nullcontext():
+            to_close.append(manager := managers.manager_class(profile)(**options))
         if profile.kind == "scheduler":
             return manager, None
-        opened.append(client := _Client(manager, set_as_default=False))
-    return client, None if profile.kind == "local" else _scale(profile, manager, options)
+        keeper: Keeper | None = local
+        if local and manager.processes:
+            local.start(_orders(profile, manager, n_local))
+        elif local:  # `processes: false` puts the workers into this process, for a debugger
+            manager.scale(n_local)
+        elif profile.kind == "allocation":
+            to_close.append(keeper := WorkerStep(profile, manager))
+        else:
+            keeper = _scale(profile, manager, options)
+        to_close.insert(0, client := _Client(manager, set_as_default=False))
+    return client, keeper
+
+
+def _revive_after_fork() -> None:
+    """In a forked process, such as a `Pool`'s, Dask would wait for a thread of the parent."""
+    if any(not thread.is_alive() for thread in distributed.utils._offload_executor._threads):
+        distributed.utils._offload_executor = concurrent.futures.ThreadPoolExecutor(1)
+
+
+def _orders(profile: Profile, manager: Any, workers: int) -> Orders:
+    """Workers as `LocalCluster` would have its nannies make them."""
+    given = manager.new_spec["options"]
+    known = set(managers.parameters(distributed.Worker)) - {"name", "silence_logs"}
+    options = {key: value for key, value in given.items() if key in known}
+    limit = parse_memory_limit(
+        given.get("memory_limit", machine.memory() // workers), 1, logger=logging.getLogger("dask")
+    )
+    config = dask.config.merge(copy.deepcopy(dask.config.config), given.get("config") or {})
+    config.pop("scheduler", None)  # a default client of this process means nothing there
+    dask.config.set(_RESTFUL | {"distributed.worker.memory.pause": False}, config=config)
+    share = dask.config.get("distributed.worker.memory.terminate", config=config)
+    level = profile.options.get("silence_logs", logging.CRITICAL) or logging.INFO
+    return Orders(
+        scheduler=manager.scheduler_address,
+        workers=workers,
+        options=options | {"memory_limit": limit or 0},
+        most_bytes=limit * share if limit and share else math.inf,
+        dask_config=config,
+        log_level=level.upper() if isinstance(level, str) else level,
+    )
 
 
 def _scale(profile: Profile, manager: Any, options: dict[str, Any]) -> JobKeeper | None:
@@ -130,11 +166,8 @@ def _close(part: Any) -> None:
     for name in ("_job_ca_file", "_job_cert", "_job_key"):
         if file := getattr(part, name, None):
             file.close()
-
-
-def _stop_workers(cluster: Any) -> None:
-    """Local workers hold nothing of value, and would finish their cells before they closed."""
-    for nanny in list(cluster.workers.values()):
-        with contextlib.suppress(Exception):
-            nanny.status = distributed.Status.closing_gracefully  # so that it starts no other
-            os.kill(nanny.pid, signal.SIGTERM)
+    # A scheduler leaves its log handler until then, and its folder if another came after it.
+    if isinstance(scheduler := getattr(part, "scheduler", None), distributed.Scheduler):
+        logging.getLogger("distributed.scheduler").removeHandler(scheduler._deque_handler)
+        with contextlib.suppress(ValueError):
+            sys.path.remove(scheduler.local_directory)

@@ -1,10 +1,11 @@
-"""The cores and memory that this process may use, and how a local cluster divides them."""
+"""The cores and memory that this process may use."""
 
 import contextlib
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 from dask.system import cpu_count
@@ -13,8 +14,6 @@ from sweep.errors import InputError
 from sweep.units import format_bytes
 from sweep.workflow.profiles import Profile
 
-# In a task shorter than this, threads do not pay.
-THREADED_SECONDS = 1.0
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CORE_VARIABLES = (
@@ -59,7 +58,9 @@ def memory() -> int:
 
 def thread_gain(threads: int, longest: float) -> float:
     """How much faster a task of `longest` seconds runs on these threads."""
-    return float(threads**0.85) if longest >= THREADED_SECONDS else 1.0
+    from sweep.clusters import capacity
+
+    return capacity.thread_gain(threads, longest)
 
 
 def check_memory(task_bytes: int) -> None:
@@ -70,17 +71,8 @@ def check_memory(task_bytes: int) -> None:
         )
 
 
-def local_shape(
-    profile: Profile, blocks: int, pieces: int, longest: float, task_bytes: int
-) -> tuple[int, int]:
-    """(workers, cores for each), whose product never exceeds the cores."""
-    total, asked = cores(), profile.adapt.maximum if profile.adapt else profile.workers
-    most = min(total, asked or total, max(1, int(0.8 * memory() / task_bytes)))
-    # Pieces of theory are short beside long cells, and should not cost those their threads.
-    tasks = max(1, blocks + pieces * (longest < THREADED_SECONDS))
+def local_shape(profile: Profile, *demand: Any) -> tuple[int, int]:
+    from sweep.clusters import capacity
 
-    def duration(workers: int) -> float:
-        return math.ceil(tasks / workers) / thread_gain(total // workers, longest)
-
-    workers = most if profile.workers else min(range(1, most + 1), key=duration)
-    return workers, total // workers
+    found = capacity.shape(profile, capacity.Demand(*demand))
+    return found.workers, found.threads

@@ -2,24 +2,24 @@
 
 import importlib.util
 import inspect
-import logging
 import os
-import re
 import shutil
 from pathlib import Path
 from typing import Any
 
-import dask
+import distributed
 from distributed import Security
 
+from sweep.clusters import allocation, batch_options, kubernetes
 from sweep.errors import InputError, describe, missing_extra, redacted, unknown
-from sweep.methods.custom import import_attribute
+from sweep.user_code.loading import import_attribute
 from sweep.workflow.profiles import BATCH_SYSTEMS, Certificates, Profile
 
 _MANAGERS = {
     "local": ("distributed", "LocalCluster", ""),
     "scheduler": ("distributed", "Client", ""),
     **{kind: ("dask_jobqueue", name, "jobqueue") for kind, name in BATCH_SYSTEMS.items()},
+    "allocation": ("distributed", "SpecCluster", ""),
     "kubernetes": ("dask_kubernetes.operator", "KubeCluster", "kubernetes"),
     "gateway": ("dask_gateway", "GatewayCluster", "gateway"),
 }
@@ -54,31 +54,8 @@ def _security(tls: bool | Certificates) -> Any:
     return security(tls_ca_file=files["ca_file"], require_encryption=True, **pairs)
 
 
-def walltime_seconds(kind: str, walltime: str) -> float | None:
-    """Slurm's [days-]hours:minutes:seconds and shorter forms, and those of PBS, SGE and LSF."""
-    if not (match := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", walltime)):
-        return None
-    parts = [int(part) for part in match[2].split(":")]
-    last = 1
-    if match[1]:
-        last = 60 ** (3 - len(parts))
-    elif (kind == "lsf" and len(parts) < 3) or (kind == "slurm" and len(parts) == 1):
-        last = 60
-    seconds = sum(part * last * 60**place for place, part in enumerate(reversed(parts)))
-    return float(86_400 * int(match[1] or 0) + seconds)
-
-
-def _configured(profile: Profile, key: str) -> Any:
-    name = f"jobqueue.{profile.options.get('config_name', profile.kind)}.{key}"
-    return profile.options.get(key, dask.config.get(name, None))
-
-
 def lifetime(profile: Profile) -> float | None:
-    """How long a batch job's worker lives, if it is to retire before the job is killed."""
-    if profile.kind not in BATCH_SYSTEMS:
-        return None
-    seconds = walltime_seconds(profile.kind, str(_configured(profile, "walltime")))
-    return seconds and max(seconds - min(max(0.05 * seconds, 25), 300), seconds / 2)
+    return batch_options.lifetime(profile)
 
 
 def arguments(profile: Profile) -> dict[str, Any]:
@@ -90,30 +67,21 @@ def arguments(profile: Profile) -> dict[str, Any]:
         place = {"address": profile.address, "scheduler_file": profile.scheduler_file}
         return {"set_as_default": False, "timeout": 30} | place | options
     if profile.kind == "local":
-        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        return loopback | {"silence_logs": logging.CRITICAL} | options
+        ours = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": False}
+        # The dispatcher decides what to do about a death, so that it can tell who is to blame.
+        scheduler = {"scheduler_kwargs": {"allowed_failures": 0}}
+        return ours | options | scheduler | {"n_workers": 0, "threads_per_worker": 1}
+    if profile.kind == "allocation":
+        return allocation.scheduler_arguments(profile, security)
+    if profile.kind == "kubernetes":
+        return kubernetes.arguments(profile)
     if profile.kind in BATCH_SYSTEMS:
-        # A worker that retires hands its task back; one that is killed gets the task blamed.
-        extra = [str(word) for word in _configured(profile, "worker_extra_args") or []]
-        if (seconds := lifetime(profile)) and not any("--lifetime" in word for word in extra):
-            stagger = int(min(0.02 * seconds, 120))
-            extra += [
-                "--lifetime",
-                f"{int(seconds) - stagger}s",
-                "--lifetime-stagger",
-                f"{stagger}s",
-            ]
-        scheduler = {"dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
-        options["scheduler_options"] = scheduler | (_configured(profile, "scheduler_options") or {})
-        options["worker_extra_args"] = extra
-        options["processes"] = _configured(profile, "processes") or _configured(profile, "cores")
-        if options.get("security") is True and not _configured(profile, "shared_temp_directory"):
-            options["shared_temp_directory"] = os.getcwd()
-        options.setdefault("silence_logs", logging.CRITICAL)
+        options.setdefault("silence_logs", False)
+        return batch_options.arguments(profile, options, manager_class(profile).job_cls)
     return options
 
 
-def _parameters(*classes: Any) -> list[str]:
+def parameters(*classes: Any) -> list[str]:
     found = (p for c in classes for p in inspect.signature(c.__init__).parameters.values())
     return sorted({p.name for p in found if p.kind != p.VAR_KEYWORD and p.name != "self"})
 
@@ -121,34 +89,51 @@ def _parameters(*classes: Any) -> list[str]:
 def check(profile: Profile) -> str | None:
     """Check the options against the real class, without starting it. Returns any job script."""
     manager = manager_class(profile)
+    if profile.kind == "allocation":
+        _security(profile.tls)
+        return allocation.check(profile)
+    if profile.kind not in ("gateway", "class"):  # these take any keyword, and judge it themselves
+        classes = [manager, *_job_classes(profile)]
+        if profile.kind == "local":
+            classes += [distributed.Nanny, distributed.Worker]
+        for key in profile.options:
+            if key not in (known := parameters(*classes)):
+                raise InputError(unknown(f"option of {manager.__name__}", key, known))
     options = arguments(profile)
-    if profile.kind in ("gateway", "class"):  # these take any keyword, and judge it themselves
+    if profile.kind == "kubernetes":
+        return kubernetes.shown(options)
+    if profile.kind not in BATCH_SYSTEMS:
         return None
+    logs = batch_options.configured(profile, "log_directory")
+    script = str(model_job(profile).job_script())
+    return redacted(script) + (f"# logs go to {logs}\n" if logs else "")
+
+
+def _job_classes(profile: Profile) -> list[Any]:
     batch = profile.kind in BATCH_SYSTEMS
-    classes = [manager, *(manager.job_cls.__mro__[:-1] if batch else ())]
-    if profile.kind == "local":
-        classes += [getattr(importlib.import_module("distributed"), n) for n in ("Nanny", "Worker")]
-    for key in profile.options:
-        if key not in (known := _parameters(*classes)):
-            raise InputError(unknown(f"option of {manager.__name__}", key, known))
-    if not batch:
-        return None
-    job = {k: v for k, v in options.items() if k in _parameters(*classes[1:])}
+    return list(manager_class(profile).job_cls.__mro__[:-1]) if batch else []
+
+
+def model_job(profile: Profile) -> Any:
+    """A batch job like the profile's, to read its script from. It is never submitted."""
+    options = arguments(profile)
+    job = {key: options[key] for key in parameters(*_job_classes(profile)) if key in options}
     if job.get("security") is True:
         stand_in: Any = Security
         job["security"] = stand_in(tls_ca_file="CA", tls_worker_cert="CERT", tls_worker_key="KEY")
     protocol = "tls" if job.get("security") else "tcp"
-    logs = job.pop("log_directory", None)  # the job's class would create it
+    job |= {"log_directory": None, "name": "WORKER"}  # the job's class would create that folder
     try:
-        template = manager.job_cls(f"{protocol}://SCHEDULER:PORT", name="WORKER", **job)
-        script = str(template.job_script())
+        return options["job_cls"](f"{protocol}://SCHEDULER:PORT", **job)
     except Exception as error:
-        raise InputError(f"{manager.__name__} refuses the options: {describe(error)}") from None
-    return redacted(script) + (f"# logs go to {logs}\n" if logs else "")
+        name = manager_class(profile).__name__
+        raise InputError(f"{name} refuses the options: {describe(error)}") from None
 
 
 def check_commands(profile: Profile) -> None:
     """Refuse a batch system that this machine cannot submit to."""
+    if profile.kind == "allocation":
+        allocation.check_job(profile)
     if profile.kind in BATCH_SYSTEMS:
         command = manager_class(profile).job_cls.submit_command.split()[0]
         if shutil.which(command) is None:

@@ -1,5 +1,6 @@
 """cluster.yaml: named profiles that say where a sweep runs."""
 
+import math
 import os
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,7 +22,7 @@ BATCH_SYSTEMS = {
     "lsf": "LSFCluster",
     "htcondor": "HTCondorCluster",
 }
-KINDS = ("local", "scheduler", *BATCH_SYSTEMS, "kubernetes", "gateway", "class")
+KINDS = ("local", "scheduler", *BATCH_SYSTEMS, "allocation", "kubernetes", "gateway", "class")
 _LISTENING = ("host", "ip", "interface", "worker_dashboard_address", "scheduler_kwargs")
 
 
@@ -49,10 +50,28 @@ class Profile(Keys):
     wait: Any = "24h"
     options: dict[str, Any] = Field(default_factory=dict)
 
+    @property
+    def most_workers(self) -> int | None:
+        """What `workers` or `adapt` asks for at most, if either is given."""
+        return int(self.adapt.maximum) if self.adapt else self.workers
+
 
 class _File(Keys):
     default: Text | None = None
     profiles: dict[str, Any]
+
+
+def choose(
+    client: Any, file: str | os.PathLike[str] | None, name: str | None, workers: int | None
+) -> Profile:
+    """The profile of a run: as `load` finds it, or one that stands for the user's own client."""
+    if client is None:
+        return load(file, name, workers)
+    if file or name or workers or not hasattr(client, "get_executor"):
+        raise InputError("give either a distributed.Client, or a cluster, profile and workers")
+    if client.status != "running" or client.asynchronous:
+        raise InputError("the client must be running and synchronous; make a new Client")
+    return Profile(kind="client", wait=math.inf)
 
 
 def load(
@@ -87,6 +106,8 @@ def _checked(doc: Document, name: str, value: Any) -> Profile:
         raise doc.error(place, f"give the profile a kind ({', '.join(KINDS)})")
     if p.adapt is not None:
         p.adapt = doc.validated(Adapt, p.adapt, *place, "adapt")
+    if p.kind == "allocation" and "tls" not in p.model_fields_set:
+        p.tls = True  # whoever can reach a plain scheduler can run code on its workers
     if not isinstance(p.tls, bool):
         p.tls = doc.validated(Certificates, p.tls, *place, "tls")
     with doc.at(*place, "wait"):
@@ -106,6 +127,7 @@ def _checked(doc: Document, name: str, value: Any) -> Profile:
             "kind: scheduler, and no other, needs either address or scheduler_file",
         ),
         (existing and (p.workers or p.adapt), "kind", "an existing scheduler is not scaled here"),
+        (p.kind == "allocation" and p.adapt, "adapt", "an allocation has a fixed size"),
         (existing and p.tls is True, "tls", "give the scheduler's ca_file, cert and key"),
         (
             bool(p.manager) != (p.kind == "class"),

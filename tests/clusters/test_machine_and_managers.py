@@ -1,7 +1,7 @@
 import pytest
 
 import sweep
-from sweep.clusters import machine, managers
+from sweep.clusters import capacity, machine, managers, walltime
 from sweep.workflow import profiles
 from tests.support import ROOT, SMALL, workflow
 
@@ -9,11 +9,15 @@ from tests.support import ROOT, SMALL, workflow
 def test_few_large_cells_get_threads_and_many_get_processes(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 8)
     monkeypatch.setattr(machine, "memory", lambda: 10**10)
-    local = profiles.load()
-    assert machine.local_shape(local, 2, 9, 60, 10**8) == (2, 4)
-    assert machine.local_shape(local, 500, 9, 0.1, 10**8) == (8, 1)
-    assert machine.local_shape(local, 500, 9, 60, 3 * 10**9) == (2, 4)
-    assert machine.local_shape(profiles.load(workers=99), 500, 9, 0.1, 10**8) == (8, 1)
+
+    def shape(*demand, workers=None):
+        found = capacity.shape(profiles.load(workers=workers), capacity.Demand(*demand))
+        return found.workers, found.threads
+
+    assert shape(2, 9, 60, 10**8) == (2, 4)
+    assert shape(500, 9, 0.1, 10**8) == (8, 1)
+    assert shape(500, 9, 60, 3 * 10**9) == (2, 4)
+    assert shape(500, 9, 0.1, 10**8, workers=99) == (8, 1)
     with pytest.raises(sweep.InputError, match="this machine allows"):
         sweep.run(SMALL | {"n_spins": 20_000})
 
@@ -43,11 +47,13 @@ def test_limits_of_a_batch_job_and_of_a_container_are_respected(tmp_path, monkey
         ("slurm", "1-0:30", 88200),
         ("lsf", "04:00", 14400),
         ("pbs", "600", 600),
-        ("sge", "never", None),
+        ("sge", "1::", 3600),
+        ("slurm", "UNLIMITED", None),
+        ("slurm", 0, None),
     ],
 )
 def test_wall_times_are_read_as_each_batch_system_does(kind, text, seconds):
-    assert managers.walltime_seconds(kind, text) == seconds
+    assert walltime.seconds(kind, text) == seconds
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,123 @@
+"""The process that holds a local cluster's workers, and replaces those that die.
+
+It does the job of Dask's nannies, but outside the client, whose environment, main module and
+configuration therefore stay as they are. It imports the numerical stack once, while the client
+is still busy, and forks each worker from that.
+
+    python -m sweep.clusters.worker_host CLIENT_PID [MODULE_TO_IMPORT...] < pickled Orders
+"""
+
+import asyncio
+import contextlib
+import gc
+import importlib
+import logging
+import multiprocessing
+import multiprocessing.connection
+import os
+import pickle
+import signal
+import sys
+import threading
+from typing import Any
+
+import psutil
+
+from sweep.background import signals_for_the_client
+from sweep.clusters.local_workers import CANNOT_START, Orders
+from sweep.errors import describe
+
+WATCH_SECONDS = 0.2
+# Windows has no fork, and the system libraries of macOS do not survive one.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+
+def main(client: psutil.Process, modules: list[str]) -> int:
+    for number in signals_for_the_client():
+        signal.signal(number, signal.SIG_IGN)
+    if START_METHOD == "fork":
+        gc.disable()  # imports make many objects, and no garbage
+        for name in ("distributed", *modules):
+            importlib.import_module(name)
+        gc.freeze()  # so that the workers' collections leave the shared pages alone
+        gc.enable()
+    try:
+        orders = pickle.load(sys.stdin.buffer)
+    except EOFError:  # the client has gone
+        return 0
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    try:
+        return _keep_workers(orders, client)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        # They hold nothing of value, and would finish their cells before they closed.
+        for worker in (workers := multiprocessing.active_children()):
+            worker.kill()
+        for worker in workers:
+            worker.join()
+
+
+def _keep_workers(orders: Orders, client: psutil.Process) -> int:
+    context: Any = multiprocessing.get_context(START_METHOD)
+    workers: list[Any] = []
+    while _is_alive(client):
+        if any(worker.exitcode == CANNOT_START for worker in workers):
+            return CANNOT_START
+        workers = [worker for worker in workers if worker.exitcode in (None, CANNOT_START)]
+        while len(workers) < orders.workers:
+            workers.append(context.Process(target=_work, args=(orders,)))
+            workers[-1].start()
+        multiprocessing.connection.wait([worker.sentinel for worker in workers], WATCH_SECONDS)
+        for worker in workers:
+            with contextlib.suppress(psutil.Error):
+                if psutil.Process(worker.pid).memory_info().rss > orders.most_bytes:
+                    worker.kill()
+    return 0
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def _work(orders: Orders) -> None:
+    """The life of one worker, whose name is the number of its process."""
+    import dask
+    import distributed
+    import numpy as np
+
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_the_host, daemon=True).start()
+    np.random.seed()  # noqa: NPY002  (forks would all draw the same numbers from it)
+    dask.config.update(dask.config.config, orders.dask_config)
+    logging.getLogger("distributed").setLevel(orders.log_level)
+
+    async def serve() -> int:
+        worker_class: Any = distributed.Worker
+        try:
+            worker = await worker_class(orders.scheduler, name=str(os.getpid()), **orders.options)
+        except Exception as error:
+            sys.stderr.write(f"a local worker cannot start: {describe(error)}\n")
+            return CANNOT_START
+        await worker.finished()
+        return 0
+
+    os._exit(asyncio.run(serve()))  # without waiting for a task's thread
+
+
+def _end_with_the_host() -> None:
+    host = multiprocessing.parent_process()
+    assert host is not None
+    host.join()
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(psutil.NoSuchProcess):
+        try:
+            status = main(psutil.Process(int(sys.argv[1])), sys.argv[2:])
+        except SystemExit:
+            status = 0
+        os._exit(status)  # the client is waiting, and unloading the stack takes a good while
