@@ -1,7 +1,8 @@
-"""Predictions for a method, on labelled axes."""
+"""Predictions for a method and an ensemble, on labelled axes."""
 
 import math
 from collections.abc import Sequence
+from typing import overload
 
 import numpy as np
 import xarray as xr
@@ -9,110 +10,226 @@ from numpy.typing import ArrayLike
 
 from sweep import checks
 from sweep.arrays import Floats
-from sweep.errors import InputError
 from sweep.methods.method import Method, MethodLike, as_method
 from sweep.methods.objectives import Quadratic
-from sweep.theory import quadratic, saddle, spectra
-from sweep.theory.saddle import Saddle
+from sweep.theory import coverage, quadratic, saddle, sparse, spectra
+from sweep.theory.coverage import Definition, EnsembleLike, definition_of
+from sweep.theory.coverage import why_no_limit as why_no_limit
+from sweep.theory.coverage import why_no_theory as why_no_theory
+from sweep.theory.grid import Grid
+from sweep.theory.rows import Graph, kinds_of_row
+from sweep.theory.solution import NOT_CONVERGED, NoValue, Saddle, check_samples, symmetrised
+from sweep.theory.sparse import SparseSaddle
 
 # Raise this when a change alters predictions: cubes are then annotated again.
-THEORY_VERSION = 1
+THEORY_VERSION = 2
 QUANTITIES = ("R", "q", "epsilon", "gamma", "delta", "v", "free_energy")
-MAX_POINTS = 1_000_000
 
 
-def why_no_theory(method: Method, ensemble: str = "gaussian") -> str | None:
-    """The reason why neither theory covers this method and ensemble, if there is one."""
-    if ensemble != "gaussian":
-        return f"the theory is for dense Gaussian couplings, not the {ensemble} ensemble"
-    if method.l1:
-        return "the theory has no L1 penalty"
-    if method.symmetrize:
-        return "the theory describes rows before they are symmetrised"
-    if method.gamma == "cv":
-        return "the theory does not predict the γ that cross-validation chooses"
-    return None
-
-
-def tuned(method: Method, alpha: float, q_star: float) -> tuple[float | None, float | None]:
-    """The method's (γ, δ) as numbers, NaN where its rule has no answer.
-
-    γ is None for `match`, and δ is None for all objectives but the quadratic.
-    """
+def _tuned(
+    method: Method, alpha: float, q_star: float, definition: Definition
+) -> tuple[float | None, float | None]:
     if method.delta == "cavity":
-        return quadratic.cavity_optimum(alpha, q_star)
+        return quadratic.optimum(alpha, q_star, coverage.dense_spectrum(definition, q_star))
     gamma = None if method.gamma == "match" else float(method.gamma)
     if method.delta == "optimal":
-        return gamma, quadratic.best_delta(alpha, q_star, 0.0)
+        return gamma, quadratic.best_delta(alpha, q_star, spectra.REPLICA)
     return gamma, None if method.delta is None else float(method.delta)
 
 
+def tuned(
+    method: Method, alpha: float, q_star: float, ensemble: EnsembleLike = None
+) -> tuple[float | None, float | None]:
+    """The method's (γ, δ) as numbers, NaN where its rule has no answer.
+
+    γ is None for `match`, and δ is None for all objectives but the quadratic. The rule `cavity`
+    is tuned for the Hopfield spectrum on that ensemble, and for the Gaussian glass on any other.
+    """
+    # Only that rule reads the ensemble, whose definition can be costly for a large matrix.
+    relevant = method.delta == "cavity" and getattr(ensemble, "kind", "hopfield") == "hopfield"
+    return _tuned(method, alpha, q_star, definition_of(ensemble if relevant else None))
+
+
+def _solve(
+    method: Method, alpha: float, q_star: float, theory: str, definition: Definition
+) -> Saddle | SparseSaddle:
+    """The solution for a pair that the theory covers; raises NoValue if there is none."""
+    model = coverage.paramagnet(definition, q_star, theory)
+    gamma, delta = _tuned(method, alpha, q_star, definition)
+    if method.closed_form and gamma == 0:
+        check_samples(alpha, 1.0)
+    if delta is not None and math.isnan(delta):
+        raise NoValue(f"the rule for γ and δ has no answer: {coverage.GLASSY}")
+    if isinstance(model, Graph):
+        rho = None if method.objective == "mean_field" else method.rho(delta or math.nan)
+        return sparse.solve(rho, alpha, q_star, model)
+    if not method.closed_form:
+        rows = saddle.solve(method.rho(math.nan), alpha, q_star, model, gamma)
+        return symmetrised(rows, model) if method.symmetrize else rows
+    # The quadratic's K is symmetric for large N, so symmetrising changes nothing.
+    if (found := quadratic.solve(delta, alpha, q_star, model, gamma)) is None:
+        raise NoValue("q stays below q* as γ falls to 0, where α ≤ 1 has no unique solution")
+    return found
+
+
+def _solution_or_reason(
+    method: Method, alpha: float, q_star: float, theory: str, definition: Definition
+) -> Saddle | SparseSaddle | str:
+    try:
+        found = _solve(method, alpha, q_star, theory, definition)
+    except NoValue as reason:
+        return str(reason)
+    except (ArithmeticError, ValueError):  # values so extreme that a formula overflows
+        return NOT_CONVERGED
+    return found if 0 < found.q < math.inf and 0 < found.R < math.inf else NOT_CONVERGED
+
+
+@overload
 def saddle_point(
-    method: MethodLike, alpha: float, q_star: float, theory: str = "cavity"
-) -> Saddle | None:
-    """The whole solution at one point, or None where there is none.
+    method: MethodLike, alpha: float, q_star: float, theory: str = ..., *, ensemble: None = ...
+) -> Saddle | None: ...
+
+
+@overload
+def saddle_point(
+    method: MethodLike, alpha: float, q_star: float, theory: str = ..., *, ensemble: EnsembleLike
+) -> Saddle | SparseSaddle | None: ...
+
+
+def saddle_point(
+    method: MethodLike,
+    alpha: float,
+    q_star: float,
+    theory: str = "cavity",
+    *,
+    ensemble: EnsembleLike = None,
+) -> Saddle | SparseSaddle | None:
+    """The whole solution at one point, or None where there is none; `predict` says why.
 
     >>> round(saddle_point("optimal", 5, 0.25, "replica").v, 6)
     0.125
     """
-    method = as_method(method)
+    method, definition = as_method(method), definition_of(ensemble)
     alpha, q_star = checks.number(alpha, "alpha"), checks.number(q_star, "q_star")
-    w = spectra.width(theory, q_star)
-    if math.isnan(w) or why_no_theory(method):
+    if coverage.why_not_pair(method, definition, theory):
         return None
-    gamma, delta = tuned(method, alpha, q_star)
-    if delta is not None and math.isnan(delta):
-        return None
-    if method.closed_form:
-        return quadratic.solve(delta, alpha, q_star, w, gamma)
-    return saddle.solve(method.rho(math.nan), alpha, q_star, w, gamma)
+    found = _solution_or_reason(method, alpha, q_star, theory, definition)
+    return None if isinstance(found, str) else found
+
+
+def _delta(found: Saddle | SparseSaddle) -> float:
+    """δ, or its mean over the rows of a sparse graph; NaN for any objective but the quadratic."""
+    if isinstance(found, Saddle):
+        return found.objective.delta if isinstance(found.objective, Quadratic) else math.nan
+    return sum(row.share * getattr(row.objective, "delta", math.nan) for row in found.rows)
+
+
+def tabulate_with_reasons(
+    method: Method,
+    alphas: Sequence[float],
+    q_stars: Sequence[float],
+    theory: str,
+    ensemble: EnsembleLike = None,
+    quantities: Sequence[str] = QUANTITIES,
+) -> tuple[Floats, list[str]]:
+    """`quantities` with the shape (quantity, alpha, q_star), and each reason for a NaN once."""
+    table = np.full((len(quantities), len(alphas), len(q_stars)), np.nan)
+    definition = definition_of(ensemble)
+    if reason := coverage.why_not_pair(method, definition, theory):
+        return table, [reason]
+    reasons = []
+    for j, i in np.ndindex(len(q_stars), len(alphas)):
+        found = _solution_or_reason(method, alphas[i], q_stars[j], theory, definition)
+        if not isinstance(found, str):
+            table[:, i, j] = [
+                _delta(found) if name == "delta" else getattr(found, name) for name in quantities
+            ]
+        elif found not in reasons:
+            reasons.append(found)
+    return table, reasons
 
 
 def tabulate(
-    method: Method, alphas: Sequence[float], q_stars: Sequence[float], theory: str
+    method: Method,
+    alphas: Sequence[float],
+    q_stars: Sequence[float],
+    theory: str,
+    ensemble: EnsembleLike = None,
 ) -> Floats:
-    """QUANTITIES, with the shape (quantity, alpha, q_star)."""
-    table = np.full((len(QUANTITIES), len(alphas), len(q_stars)), np.nan)
-    for i, j in np.ndindex(table.shape[1:]):
-        if s := saddle_point(method, alphas[i], q_stars[j], theory):
-            delta = s.objective.delta if isinstance(s.objective, Quadratic) else np.nan
-            table[:, i, j] = s.R, s.q, s.epsilon, s.gamma, delta, s.v, s.free_energy
-    return table
+    """R, q and ε, with the shape (quantity, alpha, q_star)."""
+    return tabulate_with_reasons(method, alphas, q_stars, theory, ensemble, QUANTITIES[:3])[0]
+
+
+def point_seconds(method: Method, ensemble: EnsembleLike = None) -> float:
+    """About how long one point of one theory takes, for a pair that has a theory."""
+    definition, rule = definition_of(ensemble), isinstance(method.gamma, str)
+    if definition["kind"] not in coverage.SPARSE:
+        return (4e-4 if rule else 3e-5) if method.closed_form else 4e-4
+    degrees = kinds_of_row(coverage.graph_of(definition)).degrees
+    if method.closed_form:
+        return 1e-4 + 1e-5 * len(degrees)
+    return float(np.sum(5e-4 + 3e-5 * np.minimum(degrees, 10 * np.sqrt(degrees))))
 
 
 def predict(
-    method: MethodLike, alpha: ArrayLike, q_star: ArrayLike, theory: str = "cavity"
+    method: MethodLike,
+    alpha: ArrayLike,
+    q_star: ArrayLike,
+    theory: str = "cavity",
+    *,
+    ensemble: EnsembleLike = None,
 ) -> xr.Dataset:
-    """R, q, epsilon, gamma, delta, v and free_energy for N → ∞; NaN where there is no solution.
+    """R, q, epsilon, gamma, delta, v and free_energy for N → ∞.
 
-    `alpha` and `q_star` are numbers or lists; each list becomes a dimension.
+    `alpha` and `q_star` are numbers or lists; each list becomes a dimension. `ensemble` is the
+    Gaussian glass by default. Where there is no value it is NaN, and the attribute `no_theory`
+    says why.
 
     >>> predict("pseudolikelihood", [2, 5], 0.25).epsilon.round(4).values.tolist()
     [nan, 1.172]
     """
-    method = as_method(method)
-    axes = {}
-    for name, given in (("alpha", alpha), ("q_star", q_star)):
-        if np.ndim(given) > 1 or not np.size(given):
-            raise InputError(f"{name} must be a number or a flat list of numbers")
-        axes[name] = [checks.rounded(checks.number(x, name)) for x in np.ravel(given).tolist()]
-    if len(axes["alpha"]) * len(axes["q_star"]) > MAX_POINTS:
-        raise InputError(f"ask for at most {MAX_POINTS:,} points at once")
-    table = tabulate(method, axes["alpha"], axes["q_star"], theory)
-    result = xr.Dataset(
-        {name: (tuple(axes), values) for name, values in zip(QUANTITIES, table, strict=True)},
-        coords={**axes, "method": method.name, "theory": theory},
-        attrs={"no_theory": reason} if (reason := why_no_theory(method)) else {},
-    )
-    return result.squeeze([n for n, x in zip(axes, (alpha, q_star), strict=True) if not np.ndim(x)])
+    method, grid = as_method(method), Grid.of(alpha, q_star)
+    table, reasons = tabulate_with_reasons(method, grid.alphas, grid.q_stars, theory, ensemble)
+    tables = dict(zip(QUANTITIES, table, strict=True))
+    return grid.label(tables, reasons, method=method.name, theory=theory)
 
 
-def optimal_delta(alpha: float, q_star: float, theory: str = "cavity", gamma: float = 0.0) -> float:
-    """The δ of the quadratic objective that minimises ε at this γ; NaN if there is none.
+def critical_alpha(q_star: float, *, ensemble: EnsembleLike = None) -> float:
+    """α_c, below which a row's samples are separable, so that a falling ρ has no minimum.
+
+    It is NaN outside the paramagnetic phase of a Hopfield model or a sparse graph. For the
+    Gaussian glass at q* ≥ 1 it is the threshold of the replica theory.
+
+    >>> round(critical_alpha(0.25), 5)
+    2.34118
+    """
+    q_star, definition = checks.number(q_star, "q_star"), definition_of(ensemble)
+    if coverage.why_not_ensemble(definition):
+        return math.nan
+    try:
+        model = coverage.paramagnet(definition, q_star, "replica")
+    except NoValue:
+        return math.nan
+    if isinstance(model, Graph):
+        return sparse.critical_alpha(model, q_star)
+    return saddle.critical_alpha(q_star / (1 - model.beta))
+
+
+def optimal_delta(
+    alpha: float,
+    q_star: float,
+    theory: str = "cavity",
+    gamma: float = 0.0,
+    *,
+    ensemble: EnsembleLike = None,
+) -> float:
+    """The δ of the quadratic objective that makes q = q* at this γ; NaN if there is none.
+
+    With dense couplings it is the δ that minimises ε.
 
     >>> round(optimal_delta(5, 0.25, "replica"), 4)
     0.8333
     """
-    w = spectra.width(theory, checks.number(q_star, "q_star"))
-    alpha, gamma = checks.number(alpha, "alpha"), checks.number(gamma, "gamma", zero=True)
-    return math.nan if math.isnan(w) else quadratic.best_delta(alpha, q_star, w, gamma)
+    unit = Method("quadratic", "quadratic", 1.0, checks.number(gamma, "gamma", zero=True))
+    found = saddle_point(unit, alpha, q_star, theory, ensemble=ensemble)
+    return math.sqrt(found.q_star / found.q) if found else math.nan

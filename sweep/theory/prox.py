@@ -1,6 +1,4 @@
-"""The proximal map of an objective, and Gaussian averages through it."""
-
-import math
+"""The proximal map of an objective."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,10 +6,8 @@ from numpy.typing import ArrayLike
 from sweep.arrays import Floats
 from sweep.methods.objectives import Objective
 
-# Knots in k, dense where an objective bends. They bracket the map, and split the quadrature.
-_KNOTS = np.sinh(np.linspace(-30, 30, 601)) / 2
-_T_KNOTS = np.linspace(-9, 9, 13)
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# Knots in k, dense where an objective bends. They bracket the map.
+_KNOTS = np.sinh(np.linspace(-40, 40, 801)) / 2
 
 
 def _images(objective: Objective, v: float) -> tuple[Floats, Floats]:
@@ -47,20 +43,3 @@ def moreau_envelope(objective: Objective, x: ArrayLike, v: float) -> Floats:
     """M_v[ρ](x) = min_k (k − x)²/(2v) + ρ(k)."""
     k = prox(objective, x, v)
     return np.asarray((k - np.asarray(x)) ** 2 / (2 * v) + objective.rho(k))
-
-
-def gaussian_nodes(
-    objective: Objective, mean: float, deviation: float, v: float
-) -> tuple[Floats, Floats, Floats]:
-    """Nodes t, weights, and k = prox_v[ρ](mean + deviation t), for a standard normal t.
-
-    Near α_c the Gaussian is far wider than the bend of ρ, which Gauss-Hermite nodes would
-    miss. So Gauss-Legendre panels end both at even steps of t and at the images of knots.
-    """
-    knots, images = _images(objective, v)
-    bends = (images[::2] - mean) / deviation
-    edges = np.sort(np.concatenate([_T_KNOTS, bends[np.abs(bends) < _T_KNOTS[-1]]]))
-    half = np.diff(edges)[:, None] / 2
-    t = (edges[:-1, None] + half * (1 + _NODES)).ravel()
-    weights = (half * _WEIGHTS).ravel() * np.exp(-t * t / 2) / math.sqrt(2 * math.pi)
-    return t, weights, _invert(objective, v, mean + deviation * t, knots, images)

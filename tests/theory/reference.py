@@ -101,3 +101,40 @@ REFERENCE = {
         (5, 0.6): (0.468367, 0.6, 0.662402, 9.17769, 2.46268),
     },
 }
+
+ROW_WISE_PRESETS = [
+    "optimal",
+    "pseudolikelihood",
+    "interaction_screening",
+    "mean_field",
+    "optimal_l2",
+    "pseudolikelihood_l2",
+    "interaction_screening_l2",
+    "cavity_optimal",
+]
+
+# (alpha, q_star): (R, q, epsilon)
+LIMIT = {
+    (0.3, 0.25): (0.0170509, 0.0170509, 1.2156),
+    (0.7, 0.25): (0.0355682, 0.0355682, 1.11607),
+    (2, 0.25): (0.0766098, 0.0766098, 0.944913),
+    (5, 0.25): (0.125726, 0.125726, 0.762684),
+    (20, 0.25): (0.195176, 0.195176, 0.482547),
+    (5, 0.05): (0.00990069, 0.00990069, 1.05358),
+    (100, 0.05): (0.041137, 0.041137, 0.43116),
+    (5, 0.6): (0.366755, 0.366755, 0.660559),
+}
+# (load, objective, gamma, alpha, q_star): (R, q, epsilon)
+HOPFIELD = {
+    (2, "pseudolikelihood", 0, 8, 0.25): (0.295656, 0.749022, 0.970659),
+    (2, "pseudolikelihood", 4, 3, 0.25): (0.0969509, 0.0856497, 0.98422),
+    (0.5, "pseudolikelihood", 0, 8, 0.1): (0.116046, 0.40613, 1.16611),
+    (2, "interaction_screening", 2, 5, 0.25): (0.183325, 0.275875, 0.77865),
+}
+# (degree, objective, gamma, alpha, q_star): (R, q, epsilon)
+REGULAR = {
+    (3, "pseudolikelihood", 0, 5, 0.48): (0.67106, 2.12278, 1.11754),
+    (3, "pseudolikelihood", 0, 20, 0.48): (0.511482, 0.682554, 0.493835),
+    (4, "pseudolikelihood", 0, 5, 0.36): (0.488242, 1.56877, 1.12569),
+    (4, "interaction_screening", 0, 10, 0.36): (0.423955, 0.810786, 0.773066),
+}

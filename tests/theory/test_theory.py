@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import sweep
-from sweep.methods.method import PRESETS
 from sweep.methods.objectives import InteractionScreening, Pseudolikelihood, Quadratic
-from sweep.theory import quadratic, saddle, spectra
+from sweep.theory import quadratic, saddle
 from sweep.theory.prox import moreau_envelope, prox
+from sweep.theory.spectra import REPLICA, Spectrum
 from tests import objectives
-from tests.theory.reference import REFERENCE
+from tests.theory.reference import REFERENCE, ROW_WISE_PRESETS
 
 
 @pytest.mark.parametrize(("method", "theory"), REFERENCE)
@@ -27,34 +27,24 @@ def test_predictions_match_an_independent_implementation(method, theory):
 @given(st.floats(1.02, 1000), st.floats(0.01, 0.95), st.floats(0.1, 20))
 def test_general_solver_gives_the_published_closed_forms(alpha, q_star, delta):
     slopes = {
-        0.0: (alpha * q_star + 1) / ((1 + q_star) ** 2 * (alpha - 1)),
-        q_star: 1 / (alpha - 1) + q_star / (1 + q_star) ** 2,
+        REPLICA: (alpha * q_star + 1) / ((1 + q_star) ** 2 * (alpha - 1)),
+        Spectrum(q_star): 1 / (alpha - 1) + q_star / (1 + q_star) ** 2,
     }
-    for (width, slope), solve in itertools.product(slopes.items(), (saddle.solve, quadratic.solve)):
-        found = solve(Quadratic(delta) if solve is saddle.solve else delta, alpha, q_star, width, 0)
+    for (model, slope), solve in itertools.product(slopes.items(), (saddle.solve, quadratic.solve)):
+        found = solve(Quadratic(delta) if solve is saddle.solve else delta, alpha, q_star, model, 0)
         expected = q_star * delta / (1 + q_star), slope * delta**2, 1 / (2 * (alpha - 1))
         np.testing.assert_allclose((found.R, found.q, found.v), expected, rtol=1e-9)
 
 
 @given(st.floats(0.1, 1000), st.floats(0.01, 0.95), st.floats(0.01, 300) | st.none(), st.booleans())
 def test_general_solver_agrees_with_the_regularised_closed_form(alpha, q_star, gamma, cavity):
-    point = alpha, q_star, q_star * cavity, gamma
+    point = alpha, q_star, Spectrum(q_star * cavity), gamma
     general, closed = saddle.solve(Quadratic(3.0), *point), quadratic.solve(3.0, *point)
     for name in ("R", "q", "v"):
         assert getattr(general, name) == pytest.approx(getattr(closed, name), rel=1e-9)
 
 
-@given(st.floats(0.01, 0.95), st.floats(0, 100), st.floats(0.01, 100))
-def test_spectral_averages_are_integrals_over_the_semicircle(q_star, gamma, v_hat):
-    angle = np.linspace(0, np.pi, 4001)
-    weight, c = np.sin(angle) ** 2, 1 / (1 + q_star - 2 * np.sqrt(q_star) * np.cos(angle))
-    d, v = gamma + v_hat * c, spectra.susceptibility(q_star, gamma, v_hat)
-    powers = [(1, 1), (2, 1), (1, 2), (2, 2), (3, 2)]
-    expected = [np.average(c**a / d**b, weights=weight) for a, b in powers]
-    np.testing.assert_allclose([v, *spectra.averages(q_star, gamma, v)], expected, rtol=1e-9)
-
-
-@pytest.mark.parametrize("method", PRESETS)
+@pytest.mark.parametrize("method", ROW_WISE_PRESETS)
 @pytest.mark.parametrize("theory", ["replica", "cavity"])
 def test_solver_converges_wherever_there_is_a_solution_and_only_there(method, theory):
     for q_star in (0.01, 0.25, 0.95, 1.0, 3.0):
@@ -70,7 +60,7 @@ def test_solver_converges_wherever_there_is_a_solution_and_only_there(method, th
 @pytest.mark.parametrize("objective", [Pseudolikelihood(), InteractionScreening()])
 def test_solution_near_the_threshold_satisfies_the_equations_by_adaptive_quadrature(objective):
     alpha = 1.02 * sweep.critical_alpha(0.6)
-    s = saddle.solve(objective, alpha, 0.6, 0.0, 0.0)
+    s = saddle.solve(objective, alpha, 0.6, REPLICA, 0.0)
 
     def mean(function):
         def integrand(k):
@@ -187,7 +177,7 @@ def test_predicted_distributions_and_free_energy_hold_in_simulation(method):
 def test_predict_labels_lists_and_says_why_it_has_no_value():
     assert sweep.predict("optimal", [2, 3], [0.1, 0.2, 0.3]).epsilon.dims == ("alpha", "q_star")
     assert sweep.predict("optimal", 2, 0.1).epsilon.dims == ()
-    for setting, reason in (({"l1": 0.1}, "L1"), ({"symmetrize": True}, "symmetrised")):
+    for setting, reason in (({"l1": 0.1}, "L1"), ({"gamma": "cv"}, "cross-validation")):
         found = sweep.predict({"objective": "pseudolikelihood"} | setting, 5, 0.25)
         assert np.isnan(found.epsilon)
         assert reason in found.attrs["no_theory"]
