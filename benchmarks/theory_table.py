@@ -1,0 +1,225 @@
+"""`make theory-table`: simulates each pair of ensemble and method that has a curve, and rewrites
+the table in docs/theory.md.
+
+All methods of an ensemble share their samples. Each simulated model is kept in a cache, so the
+command can be stopped and started again.
+"""
+
+import argparse
+import hashlib
+import math
+import re
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import special, stats
+
+import sweep
+from sweep.compute.threads import using_cores
+from sweep.inference.design import Design
+from sweep.inference.measures import overlaps
+from sweep.inference.reconstruct import reconstruct
+from sweep.methods.method import PRESETS, as_method
+from sweep.theory.limit import limit
+from sweep.theory.predict import tuned, why_no_limit, why_no_theory
+
+PAGE = Path(__file__).parents[1] / "docs" / "theory.md"
+SEEDS = {100: 96, 400: 12, 1600: 3}
+# Well inside the phase, the slowest mode relaxes within six sweeps, and correlations within three.
+SWEEPS = 25
+QUANTITIES = ("R", "q", "epsilon")
+POWERS = np.array([-0.25, 0.25, 0.5, 1.0])
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    ensemble: sweep.Ensemble
+    alpha: float
+    q_star: float
+
+    def methods(self, symmetrize):
+        found = (replace(as_method(name), symmetrize=symmetrize) for name in PRESETS)
+        return [method for method in found if not why_no_theory(method, self.ensemble)]
+
+
+CASES = [
+    Case("gaussian", sweep.Ensemble(), 6, 0.25),
+    Case("hopfield, load 2", sweep.Ensemble("hopfield", load=2), 6, 0.15),
+    Case("regular 3, binary", sweep.Ensemble("regular", 3, "binary"), 8, 0.48),
+    Case("regular 3, ferromagnetic", sweep.Ensemble("regular", 3, "ferromagnetic"), 8, 0.2),
+    Case("regular 4, gaussian", sweep.Ensemble("regular", 4), 10, 0.3),
+    Case("diluted 3, binary", sweep.Ensemble("diluted", 3, "binary"), 10, 0.3),
+    Case("diluted 3, ferromagnetic", sweep.Ensemble("diluted", 3, "ferromagnetic"), 8, 0.1),
+    Case("diluted 3, gaussian", sweep.Ensemble("diluted", 3), 12, 0.25),
+]
+
+
+def label(method):
+    return f"`{method.name}`" + ", symmetrised" * method.symmetrize
+
+
+def oracle(design, true, q_star):
+    """The estimate with the eigenvalues ξ = uᵀK*u, and the factor that scales it to q = q*."""
+    _, vectors = design.spectrum
+    found = (vectors * np.einsum("ij,ij->j", vectors, true @ vectors)) @ vectors.T
+    np.fill_diagonal(found, 0)
+    return found, math.sqrt(q_star * len(true) / np.sum(found**2))
+
+
+def simulate(case, n_spins, seed):
+    """R, q and ε of each row, by method; and each row's Σ K*² as `strength`."""
+    true = sweep.draw_couplings(n_spins, case.q_star, seed, ensemble=case.ensemble)
+    design = Design(sweep.sample(true, round(case.alpha * n_spins), seed=seed, sweeps=SWEEPS))
+    estimates = {}
+    for method in case.methods(symmetrize=False):
+        gamma, delta = tuned(method, case.alpha, case.q_star, case.ensemble)
+        numeric = replace(method, gamma=gamma, delta=delta) if method.delta == "cavity" else method
+        estimates[label(method)] = reconstruct(design, numeric, case.q_star).couplings
+    for method in case.methods(symmetrize=True):
+        rows = estimates[label(replace(method, symmetrize=False))]
+        estimates[label(method)] = (rows + rows.T) / 2
+    found = {name: overlaps(couplings, true) for name, couplings in estimates.items()}
+    if not why_no_limit(case.ensemble):
+        best, scale = oracle(design, true, case.q_star)
+        rescaled = overlaps(scale * best, true)["epsilon"]
+        found["the limit"] = overlaps(best, true) | {"epsilon": rescaled}
+    by_row = {name: np.array([rows[key] for key in QUANTITIES]) for name, rows in found.items()}
+    return by_row | {"strength": np.sum(true**2, axis=1)}
+
+
+def cache_file(folder, case, n_spins, seed):
+    names = [method.name for method in case.methods(symmetrize=False)]
+    key = (case.ensemble.definition(), case.alpha, case.q_star, names, SWEEPS, sweep.__version__)
+    return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}-{n_spins}-{seed}.npz"
+
+
+def fill_cache(folder, seconds):
+    """Simulate what is missing, starting nothing after `seconds`. Returns whether all is there."""
+    folder.mkdir(parents=True, exist_ok=True)
+    start = time.monotonic()
+    for n_spins, seed in ((n, seed) for n, count in SEEDS.items() for seed in range(count)):
+        for case in CASES:
+            if not (path := cache_file(folder, case, n_spins, seed)).exists():
+                if time.monotonic() - start > seconds:
+                    return False
+                with using_cores(1):
+                    np.savez(
+                        partial := path.with_suffix(".part.npz"), **simulate(case, n_spins, seed)
+                    )
+                partial.replace(path)
+    return True
+
+
+def expected_powers(case, n_spins):
+    """The exact mean of (Σ K*²)^POWERS over the rows of a sparse graph that have a neighbour."""
+    ensemble = case.ensemble
+    degrees, shares = np.array([[ensemble.degree]]), np.ones(1)
+    if ensemble.kind == "diluted":
+        degrees = np.arange(1.0, n_spins)[:, None]
+        shares = stats.binom.pmf(degrees[:, 0], n_spins - 1, ensemble.degree / (n_spins - 1))
+    gaussian = ensemble.weights == "gaussian"
+    powers = 2**POWERS * special.poch(degrees / 2, POWERS) if gaussian else degrees**POWERS
+    return (case.q_star / ensemble.degree) ** POWERS * np.average(powers, 0, shares)
+
+
+def means_by_seed(case, models, name):
+    """R, q and ε of each model in which all rows have a solution, with the shape (seed, 3).
+
+    Where the rows of a sparse graph differ, most of the scatter between seeds comes from which
+    rows were drawn. Regression on quantities of the true rows whose means are known exactly
+    (control variates) removes that part, and makes no use of the theory.
+    """
+    models = [model for model in models if not np.isnan(model[name]).any()]
+    values = np.array([model[name] for model in models])
+    strength = np.array([model["strength"] for model in models])
+    if case.ensemble.degree is None or np.ptp(strength) < 1e-9:
+        return values.mean(axis=2)
+    coupled = strength > 0
+    powers = np.where(coupled, strength, 1)[..., None] ** POWERS
+    controls = np.where(coupled[..., None], powers - expected_powers(case, strength.shape[1]), 0)
+    if case.ensemble.kind == "diluted":
+        ensemble, others = case.ensemble, strength.shape[1] - 1
+        alone = ~coupled - (1 - ensemble.degree / others) ** others
+        controls = np.concatenate([controls, alone[..., None]], axis=2)
+    columns = []
+    for quantity, rows in zip(QUANTITIES, values.transpose(1, 0, 2), strict=True):
+        # ε is infinite for a spin without neighbours, and the theory leaves those out.
+        kept = coupled if quantity == "epsilon" else np.ones_like(coupled)
+        used = controls[..., : len(POWERS)] if quantity == "epsilon" else controls
+        slopes = np.linalg.lstsq(used[kept] - used[kept].mean(axis=0), rows[kept])[0]
+        columns.append(np.mean(rows - used @ slopes, axis=1, where=kept))
+    return np.transpose(columns)
+
+
+def deviations(case, models, name, predicted):
+    """Simulation over theory less one, and its standard error, in per cent for R, q and ε."""
+    ratios = means_by_seed(case, models, name) / [float(predicted[key]) for key in QUANTITIES]
+    return 100 * (ratios.mean(axis=0) - 1), 100 * stats.sem(ratios), len(models) - len(ratios)
+
+
+def passes(means, errors):
+    """The deviation shrinks, unless noise hides that, and ends below 1 % or two standard errors."""
+    shrinks = abs(means[-1]) < abs(means[0]) + 2 * math.hypot(errors[0], errors[-1])
+    return shrinks and abs(means[-1]) < max(1.0, 2 * errors[-1])
+
+
+def table(folder):
+    """The lines of the table, and the pairs that fail."""
+    sizes = [f"ε, N = {n:,}" for n in SEEDS]
+    head = ["ensemble", "method", "ε of the theory", *sizes, "R, N = 1,600", "q, N = 1,600"]
+    lines, failed = [head, ["---"] * len(head)], []
+    for case in CASES:
+        point = case.alpha, case.q_star
+        theory = {
+            label(method): sweep.predict(method, *point, ensemble=case.ensemble)
+            for method in case.methods(symmetrize=False) + case.methods(symmetrize=True)
+        }
+        if not why_no_limit(case.ensemble):
+            theory["the limit"] = limit(*point)
+        models = [
+            [dict(np.load(cache_file(folder, case, n, seed))) for seed in range(count)]
+            for n, count in SEEDS.items()
+        ]
+        title = f"{case.label}; α = {case.alpha:g}, q\\* = {case.q_star:g}"
+        for name, predicted in theory.items():
+            found = [deviations(case, of_size, name, predicted) for of_size in models]
+            means, errors, unsolved = map(np.array, zip(*found, strict=True))
+            shown = [(size, 2) for size in range(len(SEEDS))] + [(-1, 0), (-1, 1)]
+            cells = [
+                f"{means[at]:+.2f} ± {errors[at]:.2f}".replace("-", "−")
+                + (f" ({unsolved[at[0]]} left out)" if unsolved[at[0]] else "")
+                for at in shown
+            ]
+            lines.append([title, name, f"{float(predicted.epsilon):.4f}", *cells])
+            title = ""
+            if not passes(means[:, 2], errors[:, 2]):
+                failed.append(f"{case.label}: {name}")
+    return ["| " + " | ".join(cells) + " |" for cells in lines], failed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    default = Path(tempfile.gettempdir(), "ising-sweep-theory-table")
+    parser.add_argument("--cache", type=Path, default=default, help="default: %(default)s")
+    parser.add_argument("--seconds", type=float, default=math.inf, help="stop after about this")
+    arguments = parser.parse_args()
+    if not fill_cache(arguments.cache, arguments.seconds):
+        print("The time is up; run the command again to go on.", file=sys.stderr)
+        return 75
+    lines, failed = table(arguments.cache)
+    print(text := "\n".join(lines))
+    old = r"^\| ensemble \| method \| ε of the theory .*(\n\|.*)*"
+    page = re.sub(old, lambda _: text, PAGE.read_text("utf-8"), flags=re.MULTILINE)
+    PAGE.write_text(page, "utf-8")
+    for pair in failed:
+        print(f"Simulation does not bear out the theory for {pair}", file=sys.stderr)
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
