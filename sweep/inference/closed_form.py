@@ -16,8 +16,7 @@ def _spectrum(design: Design, delta: float | None) -> tuple[Floats, Floats]:
 
 
 def _singular(design: Design, delta: float | None) -> bool:
-    too_few = max(design.total, len(design.matrix)) <= design.n_spins
-    return too_few or _spectrum(design, delta)[0][0] == 0
+    return design.too_few or _spectrum(design, delta)[0][0] == 0
 
 
 def matched_ridge(design: Design, delta: float | None, q_star: float) -> Floats:

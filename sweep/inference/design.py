@@ -5,7 +5,9 @@ The solvers work with K and with ridge = γN, so that row i minimises
 whose coefficient is never penalised. A row's own entry is held at zero.
 """
 
-from collections.abc import Iterator
+import copy
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -15,9 +17,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sweep.arrays import Array, Floats, Spins
+from sweep.methods.objectives import Objective
 
 # Samples are held as int8 and widened this many at a time, so memory stays O(MN + N²).
 SAMPLE_BLOCK = 512
+# Newton's method reads the samples so often that up to this many spins are kept widened.
+MAX_KEPT_ENTRIES = 2**22
 
 
 class RowState(IntEnum):
@@ -27,6 +32,32 @@ class RowState(IntEnum):
     SOLVED = 1
     NO_SOLUTION = 2
     FAILED = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What an iterative solver is asked for.
+
+    `ridge` is one number or one for each row, and None to match q to `q_star`. `l1` multiplies
+    |K_ij| in the summed objective, and is one number or an (N, N) array. `logarithmic` takes
+    M ln(mean of ρ) for the sum of ρ, which must then be screening's. `start` holds rows to begin
+    from. A `tolerance` asks for a rough answer, with no proof that a solution exists.
+    """
+
+    objective: Objective
+    ridge: float | Floats | None = 0.0
+    l1: float | Floats = 0.0
+    q_star: float = math.nan
+    logarithmic: bool = False
+    start: Floats | None = None
+    tolerance: float | None = None
+
+    def thresholds(self, design: "Design") -> Floats:
+        """`l1` for each entry of each row."""
+        thresholds = np.zeros((design.n_spins, design.width))
+        if np.any(self.l1):
+            thresholds[:, : design.n_spins] = self.l1
+        return thresholds
 
 
 @dataclass(frozen=True)
@@ -44,6 +75,12 @@ class Rows:
         count = len(spins)
         x, ridges = np.zeros((count, width)), np.full(count, ridge, dtype=float)
         return cls(spins, x, ridges, np.zeros(count, np.int8), np.zeros(count, np.int64))
+
+    @classmethod
+    def all_in(cls, state: RowState, design: "Design") -> "Rows":
+        rows = cls.empty(np.arange(design.n_spins), design.width)
+        rows.state[:] = state
+        return rows
 
 
 def positive_inverse(matrix: Floats) -> Floats | None:
@@ -79,12 +116,60 @@ class Design:
     def alpha(self) -> float:
         return self.total / self.n_spins
 
+    @property
+    def too_few(self) -> bool:
+        """Whether α ≤ 1, which leaves every unregularised fit without a solution."""
+        return max(self.total, len(self.matrix)) <= self.n_spins
+
+    @property
+    def least_count(self) -> float:
+        """A sum of weights that comes out below this is empty, or cannot be told from it."""
+        return max(0.5 * float(self.weights.min()), 1e-14 * self.total)
+
+    def kept_blocks(self) -> Iterable[tuple[slice, Floats]]:
+        """As `blocks`, for repeated use. They must not be changed."""
+        return self._widened if self.matrix.size <= MAX_KEPT_ENTRIES else self.blocks()
+
+    def weighted_gram(self, weights: Floats) -> Floats:
+        """Σ_μ weights_μ x^μ x^μᵀ, with weights below zero taken as zero."""
+        root, gram = np.sqrt(np.maximum(weights, 0)), np.zeros_like(self.gram)
+        for part, x in self.kept_blocks():
+            scaled = x * root[part, None]
+            gram += scaled.T @ scaled
+        return gram
+
     def blocks(self, dtype: Any = np.float64) -> Iterator[tuple[slice, Floats]]:
         for start in range(0, len(self.matrix), SAMPLE_BLOCK):
             part = slice(start, start + SAMPLE_BLOCK)
             yield part, self.matrix[part].astype(dtype)
 
     # These are computed before the threads start. Two threads could only compute them twice.
+
+    @cached_property
+    def _widened(self) -> list[tuple[slice, Floats]]:
+        return list(self.blocks())
+
+    @property
+    def distinct(self) -> "Design":
+        """The same design with repeated samples merged, if that makes it much shorter."""
+        return self._merged or self
+
+    @cached_property
+    def _merged(self) -> "Design | None":
+        def keys(samples: Spins) -> Array:
+            packed = np.packbits(samples > 0, axis=1)
+            return packed.view(f"V{packed.shape[1]}").ravel()
+
+        short = len(self.matrix) < 4 * SAMPLE_BLOCK
+        if short or len(np.unique(keys(self.matrix[:SAMPLE_BLOCK]))) > 0.95 * SAMPLE_BLOCK:
+            return None
+        _, first, which = np.unique(keys(self.matrix), return_index=True, return_inverse=True)
+        merged = copy.copy(self)
+        for by_sample in ("codes", "_widened"):
+            vars(merged).pop(by_sample, None)
+        merged.matrix, merged.weights = self.matrix[first], np.bincount(which, self.weights)
+        merged.transposed = np.ascontiguousarray(self.transposed[:, first])
+        return merged
 
     @cached_property
     def codes(self) -> tuple[Array, Array]:
@@ -101,8 +186,7 @@ class Design:
     @cached_property
     def gram_inverse(self) -> Floats | None:
         """(XᵀX)⁻¹, or None if the samples are too few or too alike for any fit at γ = 0."""
-        too_few = max(self.total, len(self.matrix)) <= self.n_spins
-        return None if too_few else positive_inverse(self.gram)
+        return None if self.too_few else positive_inverse(self.gram)
 
     @cached_property
     def scatter(self) -> Floats:

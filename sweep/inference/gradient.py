@@ -5,17 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep.arrays import Array, Floats, Mask
+from sweep.compute.threads import parallel_map
 from sweep.inference.design import SAMPLE_BLOCK, Design
 from sweep.inference.gradient_kernels import add_gradients, local_fields
-from sweep.methods.objectives import Objective
+from sweep.methods.objectives import InteractionScreening, Objective, Pseudolikelihood
+
+# Part of the numerical scheme: rounding depends on which rows share a matrix product.
+ROW_BLOCK = 256
 
 
 class Gradients(NamedTuple):
-    """`separated`: every k^μ is positive. `largest`: max_μ k^μ, in double precision only."""
+    """`separated`: every k^μ is positive. `largest`: max_μ k^μ, in double precision only.
+
+    `slope_sum`: Σ_μ w_μ ρ'(k^μ).
+    """
 
     values: Floats
     separated: Mask
     largest: Floats
+    slope_sum: Floats
 
 
 def gradients(
@@ -32,8 +40,24 @@ def gradients(
         if dtype is np.float64:
             np.maximum(largest, k.max(axis=1), out=largest)
         add_gradients(total, objective.drho(k), by_sample, design.transposed, spins, start, weights)
-    total[np.arange(len(spins)), spins] = 0
-    return Gradients(total, separated, largest)
+    own = np.arange(len(spins)), spins
+    slope_sum, total[own] = total[own], 0
+    return Gradients(total, separated, largest, slope_sum)
+
+
+def all_gradients(design: Design, objective: Objective, x: Floats, dtype: Any) -> Gradients:
+    """The gradients of all rows, in parallel threads."""
+
+    def of_block(spins: Array) -> Gradients:
+        with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
+            return gradients(design, objective, spins, x[spins], dtype)
+
+    blocks = parallel_map(of_block, row_blocks(design))
+    return Gradients(*(np.concatenate(parts) for parts in zip(*blocks, strict=True)))
+
+
+def row_blocks(design: Design) -> list[Array]:
+    return np.array_split(np.arange(design.n_spins), -(-design.n_spins // ROW_BLOCK))
 
 
 def at_origin(design: Design, objective: Objective, spins: Array) -> Floats:
@@ -47,3 +71,17 @@ def typical_curvature(objective: Objective) -> float:
     """A stand-in κ for ρ'' over the fields of a fit."""
     low, middle, high = objective.drho(np.array([-0.75, 0.0, 1.25]))
     return float(max((high - low) / 2, -middle / 100))
+
+
+def independent_spins(design: Design, objective: Objective) -> tuple[Floats, Floats]:
+    """Rows without couplings to start from, and a stand-in for each row's ρ''.
+
+    A spin that is rarely up has a strong field, where ρ is much flatter than near zero.
+    """
+    x = np.zeros((design.n_spins, design.width))
+    kappa = np.full(design.n_spins, typical_curvature(objective))
+    if design.fields and isinstance(objective, Pseudolikelihood | InteractionScreening):
+        m = np.clip(design.means, -1 + 1e-9, 1 - 1e-9)
+        h = x[:, -1] = np.arctanh(m)
+        kappa *= ((1 + m) * objective.d2rho(h) + (1 - m) * objective.d2rho(-h)) / 2
+    return x, kappa

@@ -1,56 +1,72 @@
-"""Every objective without a closed form: blocks of rows, in parallel threads."""
+"""Every row-wise objective without a closed form: blocks of rows, in parallel threads."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
-from sweep.arrays import Array
+from sweep.arrays import Array, Floats
 from sweep.compute.threads import parallel_map
-from sweep.inference import closed_form, lasso, lbfgs, newton
-from sweep.inference.design import Design, Rows, RowState, positive_inverse
-from sweep.inference.gradient import typical_curvature
-from sweep.methods.objectives import Objective
-
-# Part of the numerical scheme: rounding depends on which rows share a matrix product.
-ROW_BLOCK = 256
+from sweep.inference import closed_form, existence, lasso, lbfgs, newton
+from sweep.inference.design import Design, Problem, Rows, RowState, positive_inverse
+from sweep.inference.gradient import row_blocks, typical_curvature
+from sweep.methods.objectives import Objective, always_falls
 
 
-def solve(
-    design: Design, objective: Objective, ridge: float | None, l1: float, q_star: float
-) -> Rows:
-    """All rows; `ridge=None` matches each row's q to q*."""
-    n, kappa = design.n_spins, typical_curvature(objective)
-    radius = math.sqrt(q_star) if ridge is None else 0.0
-    if not ridge and not l1 and design.gram_inverse is None and not radius:
-        rows = Rows.empty(np.arange(n), design.width)
-        rows.state[:] = RowState.NO_SOLUTION
-        return rows
-    if ridge is None:
-        # Start from the quadratic that has this objective's slope at zero.
-        delta = -float(objective.drho(np.zeros(1))[0]) / kappa
-        ridges = np.nan_to_num(kappa / 2 * closed_form.matched_ridge(design, delta, q_star))
-        ridges = np.maximum(ridges, 0.05 * kappa * design.total * (design.gram_inverse is None))
+def solve(design: Design, problem: Problem) -> Rows:
+    """All rows. With no `ridge`, each row gets the one that makes its q equal q*."""
+    n, objective, l1 = design.n_spins, problem.objective, problem.thresholds(design)
+    radius = math.sqrt(problem.q_star) if problem.ridge is None else 0.0
+    sparse = bool(np.any(problem.l1))
+    free = not (radius or sparse or np.any(problem.ridge))
+    if free and design.gram_inverse is None:
+        return Rows.all_in(RowState.NO_SOLUTION, design)
+    if free:  # the logarithm moves no minimum
+        problem = replace(problem, logarithmic=False)
+    hopeless = np.zeros(n, bool)
+    if always_falls(objective):
+        hopeless = existence.forced_spins(design) if free else existence.constant_spins(design)
+    if problem.ridge is None:
+        ridges = matching_guess(design, objective, problem.q_star)
     else:
-        ridges = np.full(n, ridge)
-    preconditioner = None
-    if ridge == 0 and not l1 and design.gram_inverse is not None:
-        preconditioner = design.gram_inverse / kappa
-    elif not l1:
-        shared = max(float(np.median(ridges)), 1e-6 * kappa * design.total)
-        preconditioner = positive_inverse(kappa * design.gram + np.diag(shared * design.penalised))
+        ridges = np.full(n, problem.ridge)
+    proximal = sparse or problem.logarithmic
+    preconditioner = None if proximal else _preconditioner(design, objective, ridges, free)
+    design = design.distinct
 
     def solve_block(spins: Array) -> Rows:
         rows = Rows.empty(spins, design.width, ridges[spins])
+        rows.state[hopeless[spins]] = RowState.NO_SOLUTION
         with np.errstate(all="ignore"):  # a trial step may overflow; it is then shortened
-            if l1:
-                lasso.solve(design, objective, rows, l1)
+            if proximal:
+                lasso.solve(design, problem, rows, l1[spins])
             elif preconditioner is not None:
-                lbfgs.solve(design, objective, rows, preconditioner, radius)
-            newton.finish(design, objective, rows, l1, radius)
-        if l1:
-            lasso.drop_dust(rows, n)
+                lbfgs.solve(design, problem, rows, preconditioner, radius)
+            if problem.tolerance and (proximal or preconditioner is not None):
+                rows.state[rows.state == RowState.OPEN] = RowState.SOLVED
+            if (rows.state == RowState.OPEN).any():
+                newton.finish(design, problem, rows, l1[spins], radius)
+        if sparse:
+            lasso.drop_dust(rows.x[:, :n])
         return rows
 
-    blocks = parallel_map(solve_block, np.array_split(np.arange(n), -(-n // ROW_BLOCK)))
+    blocks = parallel_map(solve_block, row_blocks(design))
     return Rows(*(np.concatenate([getattr(b, f.name) for b in blocks]) for f in fields(Rows)))
+
+
+def matching_guess(design: Design, objective: Objective, q_star: float) -> Floats:
+    """The ridges that give q = q* for the quadratic that has this objective's slope at zero."""
+    kappa = typical_curvature(objective)
+    delta = -float(objective.drho(np.zeros(1))[0]) / kappa
+    ridges = np.nan_to_num(kappa / 2 * closed_form.matched_ridge(design, delta, q_star))
+    return np.maximum(ridges, 0.05 * kappa * design.total * (design.gram_inverse is None))
+
+
+def _preconditioner(
+    design: Design, objective: Objective, ridges: Floats, free: bool
+) -> Floats | None:
+    kappa = typical_curvature(objective)
+    if free and design.gram_inverse is not None:
+        return design.gram_inverse / kappa
+    shared = max(float(np.median(ridges)), 1e-6 * kappa * design.total)
+    return positive_inverse(kappa * design.gram + np.diag(shared * design.penalised))

@@ -9,37 +9,55 @@ from typing import Any
 
 import numpy as np
 
-from sweep.inference.design import Design, Rows, RowState
-from sweep.inference.gradient import at_origin, gradients, typical_curvature
-from sweep.inference.lbfgs import step_tolerance
+from sweep.arrays import Array, Floats
+from sweep.inference.design import Design, Problem, Rows, RowState
+from sweep.inference.gradient import at_origin, gradients, independent_spins
+from sweep.inference.lbfgs import TOLERANCE, step_tolerance
 from sweep.inference.rows_kernels import descend
-from sweep.methods.objectives import Objective
 
 MAX_ITERATIONS = 80
 SINGLE_PRECISION_ITERATIONS = 30
 
 
-def solve(design: Design, objective: Objective, rows: Rows, l1: float) -> None:
-    """Fill in `rows`, where `l1` multiplies Σ_j |K_ij| in the summed objective."""
-    base, gradient = np.zeros_like(rows.x), at_origin(design, objective, rows.spins)
-    kappa = np.full(len(base), typical_curvature(objective))
-    exact = np.ones(len(base), bool)
+def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
+    """Fill in the open `rows`. `l1[row, j]` multiplies |K_ij| in the summed objective."""
+    n, objective, rough = design.n_spins, problem.objective, problem.tolerance
+    # With the spins centred, a row's field parts from its couplings, and descent is quick.
+    hessian = np.ascontiguousarray(design.gram)
+    if design.fields:
+        hessian = np.pad(design.scatter, (0, 1))
+        hessian[n, n] = design.total
 
-    def propose(row: int) -> None:
-        model = design.gram, gradient[row], base[row], design.penalised
-        own, ridge = rows.spins[row], rows.ridge[row]
-        exact[row] = descend(*model, ridge, l1, own, rows.x[row], kappa[row], 200)
+    def slopes(active: Array, x: Floats, dtype: Any) -> Floats:
+        found = gradients(design, objective, rows.spins[active], x[active], dtype)
+        if problem.logarithmic:  # the ρ' of screening is −ρ
+            return np.asarray(found.values * (-design.total / found.slope_sum[:, None]))
+        return found.values
 
-    for row in range(len(base)):
-        propose(row)
+    def propose(active: Array) -> None:
+        centred = gradient
+        if design.fields:
+            centred = gradient - np.outer(gradient[:, n], np.append(design.means, 0))
+        model = hessian, kappa, centred, base, l1, rows.ridge
+        descend(active, rows.spins, *model, n, 200, rows.x, exact)
+        if design.fields:
+            rows.x[active, n] -= (rows.x[active, :n] - base[active, :n]) @ design.means
+
+    alone, kappa = (values[rows.spins] for values in independent_spins(design, objective))
+    base = alone if problem.start is None else problem.start[rows.spins]
+    exact, everyone = np.ones(len(base), bool), np.arange(len(base))
+    if base.any():
+        gradient = slopes(everyone, base, np.float32 if rough else np.float64)
+    else:
+        gradient = at_origin(design, objective, rows.spins)
+    propose(everyone)
     dtype: Any
-    for dtype in (np.float32, np.float64):
-        rough = dtype is np.float32
-        limit = min(SINGLE_PRECISION_ITERATIONS, MAX_ITERATIONS) if rough else MAX_ITERATIONS
-        active = np.arange(len(base))
+    for dtype in (np.float32,) if rough else (np.float32, np.float64):
+        last = bool(rough) or dtype is np.float64
+        limit = MAX_ITERATIONS if last else min(SINGLE_PRECISION_ITERATIONS, MAX_ITERATIONS)
+        active = np.flatnonzero(rows.state == RowState.OPEN)
         while len(active := active[rows.iterations[active] < limit]):
-            new = gradients(design, objective, rows.spins[active], rows.x[active], dtype).values
-            step = rows.x[active] - base[active]
+            new, step = slopes(active, rows.x, dtype), rows.x[active] - base[active]
             length = np.einsum("ij,ij->i", step @ design.gram, step)
             rise = np.einsum("ij,ij->i", new - gradient[active], step)
             seen = np.where(length > 0, rise / length, kappa[active])
@@ -48,23 +66,24 @@ def solve(design: Design, objective: Objective, rows: Rows, l1: float) -> None:
             base[active[taken]], gradient[active[taken]] = rows.x[active[taken]], new[taken]
             kappa[active] = np.where(taken, np.maximum(seen, kappa[active] / 4), 4 * kappa[active])
             rows.iterations[active] += 1
-            for row in active.tolist():
-                propose(row)
+            propose(active)
             change = np.abs(rows.x[active] - base[active]).max(axis=1)
             norm = np.linalg.norm(base[active], axis=1)
-            enough = step_tolerance(norm, 2 * rows.iterations[active], design.n_spins)
-            leaving = taken & (change <= (4 * enough if rough else enough))
-            if not rough:
+            enough = step_tolerance(norm, 2 * rows.iterations[active], n, rough or TOLERANCE)
+            leaving = taken & (change <= (enough if last else 4 * enough))
+            if dtype is np.float64:
                 rows.state[active[leaving & exact[active]]] = RowState.SOLVED
             active = active[~leaving]
+    # The last proposal of a row that has not converged may be far off.
+    unfinished = (rows.state == RowState.OPEN) & (rows.iterations >= MAX_ITERATIONS)
+    rows.x[unfinished] = base[unfinished]
 
 
-def drop_dust(rows: Rows, n_spins: int) -> None:
+def drop_dust(couplings: Floats) -> None:
     """Zero the couplings that only rounding holds off zero.
 
     Samples are discrete, so a coupling can lie exactly on the threshold, as that of a repeated
     column does. Whether it counted as an edge would then depend on the processor.
     """
-    couplings = rows.x[:, :n_spins]
     size = np.abs(couplings)
     couplings[size < 1e-12 + 1e-7 * size.max(axis=1, keepdims=True)] = 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep.arrays import Array, Floats, Mask
 from sweep.inference import rows_kernels as kernels
-from sweep.inference.design import Design, Rows, RowState
+from sweep.inference.design import Design, Problem, Rows, RowState
 from sweep.inference.gradient import Gradients, at_origin, gradients
 from sweep.methods.objectives import Objective, always_falls
 
@@ -21,14 +21,14 @@ SINGLE_PRECISION_ITERATIONS = 60
 TOLERANCE = 1e-5
 
 
-def step_tolerance(norm: Floats, iterations: Array, n_spins: int) -> Floats:
-    """The step in K below which a row of length `norm` is within TOLERANCE of its solution.
+def step_tolerance(norm: Any, iterations: Any, n_spins: int, tolerance: float) -> Floats:
+    """The step in K below which a row of length `norm` is within `tolerance` of its solution.
 
     The error can exceed the step by the condition number, which goes as the square of the
     number of iterations that were needed.
     """
     size = np.maximum(norm, np.minimum(1.0, 4 * norm)) + 1e-6
-    return np.asarray(TOLERANCE / math.sqrt(n_spins) * size / (1 + (iterations / 8) ** 2))
+    return np.asarray(tolerance / math.sqrt(n_spins) * size / (1 + (iterations / 8) ** 2))
 
 
 def has_minimum(design: Design, objective: Objective, found: Gradients) -> Mask:
@@ -45,10 +45,10 @@ def has_minimum(design: Design, objective: Objective, found: Gradients) -> Mask:
 
 
 def solve(
-    design: Design, objective: Objective, rows: Rows, preconditioner: Floats, radius: float
+    design: Design, problem: Problem, rows: Rows, preconditioner: Floats, radius: float
 ) -> None:
     """Fill in `rows`. A `radius` above 0 also moves each ridge, until |K_i| = radius."""
-    count, width = rows.x.shape
+    objective, (count, width) = problem.objective, rows.x.shape
     vectors, scalars = np.zeros((count, 5, width)), np.zeros((count, 5))
     history = np.empty((count, kernels.HISTORY, 3, width), np.float32)
     curvatures = np.empty((count, kernels.HISTORY))
@@ -81,10 +81,13 @@ def solve(
             least_shrink,
         )
 
-    advance(np.arange(count), at_origin(design, objective, rows.spins), preconditioner)
+    if problem.start is None:
+        advance(np.arange(count), at_origin(design, objective, rows.spins), preconditioner)
+    else:
+        rows.x[:] = problem.start[rows.spins]
     previous = np.zeros(count)
     dtype: Any
-    for dtype in (np.float32, np.float64):
+    for dtype in (np.float32,) if problem.tolerance else (np.float32, np.float64):
         rough, matrix = dtype is np.float32, preconditioner.astype(dtype, copy=False)
         limit = min(SINGLE_PRECISION_ITERATIONS, most - 1) if rough else most
         active = np.flatnonzero(rows.state == RowState.OPEN)
@@ -93,7 +96,8 @@ def solve(
             advance(active, found.values, matrix)
             rows.iterations[active] += 1
             change, norm = scalars[active, kernels.CHANGE], scalars[active, kernels.NORM]
-            enough = step_tolerance(norm, rows.iterations[active], design.n_spins)
+            tolerance = problem.tolerance or TOLERANCE
+            enough = step_tolerance(norm, rows.iterations[active], design.n_spins, tolerance)
             if rough:  # leave when the next step should do, or at the floor of single precision
                 rate, previous[active] = np.fmin(2 * change / previous[active], 0.5), change
                 floor = 5e-6 * norm / math.sqrt(design.n_spins)
@@ -109,3 +113,6 @@ def solve(
                 rows.state[active[separated]] = RowState.NO_SOLUTION
                 leaving = leaving | separated
             active = active[~leaving]
+    # The last trial of a row that has not converged may be far off.
+    unfinished = (rows.state == RowState.OPEN) & (rows.iterations >= limit)
+    rows.x[unfinished] = vectors[unfinished, kernels.X]

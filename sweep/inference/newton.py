@@ -1,68 +1,87 @@
-"""Newton's method for one row: the last word on rows that the batched solvers leave open."""
+"""Newton's method: the last word on problems that the faster solvers leave open."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize
 
 from sweep.arrays import Floats
-from sweep.inference.design import Design, Rows, RowState
-from sweep.inference.rows_kernels import descend
-from sweep.methods.objectives import Objective, always_falls
+from sweep.inference.design import Design, Problem, Rows, RowState
+from sweep.inference.l1_step import l1_step
+from sweep.methods.objectives import always_falls
 
 MAX_ITERATIONS = 300
 # HiGHS needs some hundred bytes for each entry of the sample matrix.
 MAX_PROGRAMME_ENTRIES = 3_000_000
 
 
-class _Row:
-    """One row's problem, and the point `x` that has been reached."""
+class Newton(ABC):
+    """Minimises Σ w ρ(k) + Σ_j (ridge penalised_j x_j²/2 + l1_j |x_j|), where k is linear in x.
 
-    def __init__(self, design: Design, objective: Objective, spin: int, l1: float) -> None:
-        self.design, self.objective, self.spin, self.l1 = design, objective, spin, l1
-        self.x: Floats = np.zeros(design.width)
+    `x` is the point that has been reached.
+    """
+
+    # A direction separates the samples if no k falls by more than this share of the largest rise.
+    ROUNDING = 1e-11
+
+    def __init__(
+        self, design: Design, problem: Problem, x: Floats, penalised: Floats, l1: Floats
+    ) -> None:
+        self.design, self.objective = design, problem.objective
+        self.x, self.penalised, self.l1 = x, penalised, l1
         self.iterations = 0
 
+    @abstractmethod
     def fields(self, x: Floats) -> Floats:
-        unsigned = np.concatenate([samples @ x for _, samples in self.design.blocks()])
-        return np.asarray(unsigned * self.design.transposed[self.spin])
+        """k, with the samples along the last axis."""
+
+    @abstractmethod
+    def derivatives(self, k: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian of `loss`."""
+
+    def loss(self, k: Floats) -> float:
+        return float((self.objective.rho(k) @ self.design.weights).sum())
+
+    def is_separable(self) -> bool:
+        """A costly last test of whether there is no solution."""
+        return False
+
+    def diverges(self, k: Floats, rise: Floats, exact: bool, ridge: float) -> bool:
+        """Whether the point, or the step from it, shows that the loss falls for ever."""
+        if ridge or self.l1.any() or not self._falls:
+            return False
+        return self._separates(k) or self._separates(rise) or (not exact and self.is_separable())
+
+    @cached_property
+    def _falls(self) -> bool:
+        return always_falls(self.objective)
+
+    def _separates(self, k: Floats) -> bool:
+        return bool(k.max() > 1e-3 and k.min() >= -self.ROUNDING * k.max())
 
     def value(self, x: Floats, k: Floats, ridge: float) -> float:
-        penalty = self.design.penalised @ (ridge / 2 * x * x + self.l1 * np.abs(x))
-        return float(self.design.weights @ self.objective.rho(k) + penalty)
+        return self.loss(k) + float(ridge / 2 * self.penalised @ (x * x) + self.l1 @ np.abs(x))
 
     def step(self, k: Floats, ridge: float) -> tuple[Floats, bool]:
         """Newton's step, and whether it is exact enough to judge convergence by."""
-        design, own = self.design, self.spin
-        slope = design.weights * self.objective.drho(k) * design.transposed[own]
-        root = np.sqrt(design.weights * np.maximum(self.objective.d2rho(k), 0))
-        gradient, hessian = np.zeros(design.width), np.zeros((design.width, design.width))
-        for part, samples in design.blocks():
-            gradient += slope[part] @ samples
-            samples *= root[part, None]
-            hessian += samples.T @ samples
-        size = hessian[own, own] + ridge
-        floor = 1e-13 * size + 1e-15 * float(np.abs(slope).sum())
-        hessian[own], hessian[:, own], gradient[own] = 0, 0, 0
-        hessian[own, own] = size
-        hessian[np.diag_indices(design.width)] += floor
-        if self.l1:
-            z = np.empty(design.width)
-            model = hessian, gradient, self.x, design.penalised
-            exact = descend(*model, ridge, self.l1, own, z, 1.0, 100_000)
-            return z - self.x, exact
-        hessian[np.diag_indices(design.width)] += ridge * design.penalised
-        factor = np.linalg.cholesky(hessian)
-        step = -linalg.cho_solve((factor, True), gradient + ridge * design.penalised * self.x)
-        condition, _ = linalg.lapack.dpocon(factor, size, uplo="L")
-        return step, condition > 1e-11
+        gradient, hessian = self.derivatives(k)
+        gradient += ridge * self.penalised * self.x
+        size = float(hessian.diagonal().max()) + ridge
+        floor = 1e-13 * size + 1e-15 * float(np.abs(gradient).max())
+        hessian[np.diag_indices(len(hessian))] += floor + ridge * self.penalised
+        if self.l1.any():
+            return l1_step(hessian, gradient, self.x, self.l1)
+        factor = linalg.cho_factor(hessian, lower=True, overwrite_a=True)
+        condition, _ = linalg.lapack.dpocon(factor[0], size, uplo="L")
+        return -linalg.cho_solve(factor, gradient), condition > 1e-11
 
     def minimise(self, ridge: float) -> RowState:
-        may_diverge = ridge == 0 and not self.l1 and always_falls(self.objective)
         origin, k = np.zeros_like(self.x), self.fields(self.x)
         if not self.value(self.x, k, ridge) <= self.value(origin, np.zeros_like(k), ridge):
             self.x, k = origin, np.zeros_like(k)
+        before = self.value(self.x, k, ridge)
         for _ in range(MAX_ITERATIONS):
             self.iterations += 1
             try:
@@ -70,9 +89,7 @@ class _Row:
             except (np.linalg.LinAlgError, ValueError):
                 break
             rise = self.fields(step)
-            if may_diverge and (_separates(k) or _separates(rise)):
-                return RowState.NO_SOLUTION
-            if may_diverge and not exact and self._separable:
+            if self.diverges(k, rise, exact, ridge):
                 return RowState.NO_SOLUTION
             size = np.abs(self.x).max() + 1e-6
             if np.abs(step).max() <= 1e-8 * size and np.abs(rise).max() < 1e-3:
@@ -80,23 +97,51 @@ class _Row:
                     break
                 self.x = self.x + step
                 return RowState.SOLVED
-            before = self.value(self.x, k, ridge)
             for length in 0.5 ** np.arange(70):
                 after = self.value(self.x + length * step, k + length * rise, ridge)
                 if after <= before + 1e-13 * abs(before):
                     break
             else:
                 break
-            self.x, k = self.x + length * step, k + length * rise
-        return RowState.NO_SOLUTION if may_diverge and self._separable else RowState.FAILED
+            self.x, k, before = self.x + length * step, k + length * rise, after
+        hopeless = self.diverges(k, np.zeros_like(k), False, ridge)
+        return RowState.NO_SOLUTION if hopeless else RowState.FAILED
+
+
+class _Row(Newton):
+    """One row's problem. Its own entry stays at zero."""
+
+    def __init__(self, design: Design, problem: Problem, spin: int, x: Floats, l1: Floats) -> None:
+        super().__init__(design, problem, x, design.penalised, l1)
+        self.spin, self.signs = spin, design.transposed[spin].astype(float)
+
+    def fields(self, x: Floats) -> Floats:
+        unsigned = np.concatenate([samples @ x for _, samples in self.design.kept_blocks()])
+        return np.asarray(unsigned * self.signs)
+
+    def derivatives(self, k: Floats) -> tuple[Floats, Floats]:
+        weights = self.design.weights
+        slope = weights * self.objective.drho(k)
+        return self._sums(slope, weights * self.objective.d2rho(k))
+
+    def _sums(self, slope: Floats, curvature: Floats) -> tuple[Floats, Floats]:
+        own, signed = self.spin, slope * self.signs
+        gradient = np.sum([signed[part] @ x for part, x in self.design.kept_blocks()], axis=0)
+        hessian = self.design.weighted_gram(curvature)
+        size = hessian[own, own]
+        hessian[own], hessian[:, own], gradient[own] = 0, 0, 0
+        hessian[own, own] = size
+        return gradient, hessian
+
+    def is_separable(self) -> bool:
+        return self._programme_separates
 
     @cached_property
-    def _separable(self) -> bool:
+    def _programme_separates(self) -> bool:
         """By a linear programme, for rows whose Hessian has become singular."""
         if self.design.matrix.size > MAX_PROGRAMME_ENTRIES:
             return False
-        signed = self.design.matrix * self.design.transposed[self.spin][:, None]
-        signed = np.delete(signed, self.spin, axis=1).astype(float)
+        signed = np.delete(self.design.matrix * self.signs[:, None], self.spin, axis=1)
         best = optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(signed)), bounds=(-1, 1))
         return best.status == 0 and best.fun is not None and best.fun < -1e-6
 
@@ -123,16 +168,33 @@ class _Row:
         return self.minimise(0.0), 0.0
 
 
-def _separates(k: Floats) -> bool:
-    """No field is negative beyond rounding, and some are positive: ρ falls for ever that way."""
-    return bool(k.max() > 1e-3 and k.min() >= -1e-11 * k.max())
+class _LogarithmicRow(_Row):
+    """The loss is M ln(mean of e^(−k))."""
+
+    def _shares(self, k: Floats) -> Floats:
+        return np.asarray(self.design.weights * np.exp(k.min() - k))
+
+    def loss(self, k: Floats) -> float:
+        total = self.design.total
+        return float(total * (np.log(self._shares(k).sum() / total) - k.min()))
+
+    def derivatives(self, k: Floats) -> tuple[Floats, Floats]:
+        shares = self._shares(k)
+        shares *= self.design.total / shares.sum()
+        gradient, hessian = self._sums(-shares, shares)
+        return gradient, hessian - np.outer(gradient, gradient) / self.design.total
+
+    def diverges(self, k: Floats, rise: Floats, exact: bool, ridge: float) -> bool:
+        """The loss falls linearly along x if every k is positive, and may outrun the penalty."""
+        penalty = float(self.l1 @ np.abs(self.x))
+        return not ridge and bool(self.design.total * k.min() > penalty * (1 + 1e-9) + 1e-9)
 
 
-def finish(design: Design, objective: Objective, rows: Rows, l1: float, radius: float) -> None:
-    """Decide each row that is still open, from where it stands."""
+def finish(design: Design, problem: Problem, rows: Rows, l1: Floats, radius: float) -> None:
+    """Decide each row that is still open, from where it stands. `l1` has the shape of `rows.x`."""
+    kind = _LogarithmicRow if problem.logarithmic else _Row
     for index in np.flatnonzero(rows.state == RowState.OPEN):
-        row = _Row(design, objective, int(rows.spins[index]), l1)
-        row.x = rows.x[index].copy()
+        row = kind(design, problem, int(rows.spins[index]), rows.x[index].copy(), l1[index])
         if radius:
             rows.state[index], rows.ridge[index] = row.match(radius)
         else:

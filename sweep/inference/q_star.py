@@ -81,7 +81,9 @@ def _statistic(
     gamma = 0.0 if estimator == "slope" else OVERLAP_RIDGE * design.alpha
 
     def expected(q_star: float) -> float:
-        solution = quadratic.solve(1.0, design.alpha, q_star, spectra.width(theory, q_star), gamma)
+        solution = quadratic.solve(
+            1.0, design.alpha, q_star, spectra.gaussian(theory, q_star), gamma
+        )
         return solution.q if solution else math.nan
 
     rows = closed_form.solve(design, 1.0, gamma * n, math.nan)

@@ -1,21 +1,28 @@
 """From a method and samples to couplings, for sweeps and for users' data alike."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sweep.arrays import Array, Floats
 from sweep.compute.threads import using_cores
-from sweep.inference import closed_form
-from sweep.inference.design import Design, Rows, RowState
+from sweep.errors import NoSolution
+from sweep.inference import closed_form, estimators
+from sweep.inference.design import Design, Problem, Rows, RowState
+from sweep.inference.fields import symmetrized
 from sweep.methods.method import Method
-from sweep.theory.predict import tuned
+from sweep.theory.predict import EnsembleLike, tuned
+
+TRIAL_SPINS, TRIAL_SAMPLES, TRIAL_Q_STAR = 12, 600, 0.25
 
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """K, and by row: field, γ, RowState and iterations. Rows that are not solved are NaN."""
+    """K, and by row: field, γ, RowState and iterations. Rows that are not solved are NaN.
+
+    `reason` says why, for a method that solves either all rows or none.
+    """
 
     couplings: Floats
     fields: Floats
@@ -23,34 +30,108 @@ class Reconstruction:
     state: Array
     iterations: Array
     delta: float
+    reason: str = ""
 
 
-def reconstruct(design: Design, method: Method, q_star: float = math.nan) -> Reconstruction:
-    """Solve all rows. A method that needs `q_star` has no solution if it is NaN."""
-    n = design.n_spins
+def reconstruct(
+    design: Design,
+    method: Method,
+    q_star: float = math.nan,
+    rng: np.random.Generator | None = None,
+    *,
+    ensemble: EnsembleLike = None,
+    start: tuple[Floats, Floats] | None = None,
+    tolerance: float | None = None,
+) -> Reconstruction:
+    """Solve all rows. A method that needs `q_star` has no solution if it is NaN.
+
+    A method that takes its settings from the theory is tuned for `ensemble`.
+    Iterative solvers begin at `start`, a pair (K, h). With a `tolerance` they give a rough
+    answer, to about that relative error, and do not prove that a solution exists.
+    A fault in a user's estimator raises InputError. One that gives no h leaves the fields NaN.
+    """
+    n, reason = design.n_spins, ""
     unknown = method.needs_q_star and math.isnan(q_star)
-    gamma, delta = (None, math.nan) if unknown else tuned(method, design.alpha, q_star)
-    ridge = None if gamma is None else gamma * n
+    gamma, delta = (None, math.nan) if unknown else tuned(method, design.alpha, q_star, ensemble)
+    problem = Problem(
+        objective=method.rho(delta or math.nan),
+        ridge=None if gamma is None else gamma * n,
+        l1=design.total * method.l1_strength(n, design.total),
+        q_star=q_star,
+        logarithmic=method.objective == "log_screening",
+        start=None if start is None else _as_rows(design, *start),
+        tolerance=tolerance,
+    )
     with using_cores():
         if delta is not None and math.isnan(delta):
-            rows = Rows.empty(np.arange(n), design.width)
-            rows.state[:] = RowState.NO_SOLUTION
+            rows = Rows.all_in(RowState.NO_SOLUTION, design)
+        elif method.joint or not method.has_rho:
+            rows, reason = _call(design, method, problem, rng or np.random.default_rng(0))
         elif method.closed_form:
-            rows = closed_form.solve(design, delta, ridge, q_star)
+            rows = closed_form.solve(design, delta, problem.ridge, q_star)
         else:
             from sweep.inference import iterative  # imports Numba, which planning does without
 
-            l1 = design.total * method.l1_strength(n, design.total)
-            rows = iterative.solve(design, method.rho(delta or math.nan), ridge, l1, q_star)
-    rows.state[(rows.state == RowState.SOLVED) & ~np.isfinite(rows.x).all(axis=1)] = RowState.FAILED
-    solved = rows.state == RowState.SOLVED
-    rows.x[~solved] = np.nan
-    couplings = rows.x[:, :n]
+            rows = iterative.solve(design, problem)
+        # An estimator's result has been checked, and need not have fields.
+        broken = ~np.isfinite(rows.x[:, :n] if method.estimator else rows.x).all(axis=1)
+        rows.state[(rows.state == RowState.SOLVED) & broken] = RowState.FAILED
+        solved = rows.state == RowState.SOLVED
+        rows.x[~solved] = np.nan
+        couplings = rows.x[:, :n]
+        fields = rows.x[:, n] if design.fields else np.where(solved, 0.0, np.nan)
+        if method.symmetrize and not np.array_equal(couplings, couplings.T):
+            rule = method.symmetrize
+            couplings, fields = symmetrized(design, problem.objective, couplings, fields, rule)
     return Reconstruction(
-        couplings=(couplings + couplings.T) / 2 if method.symmetrize else couplings,
-        fields=rows.x[:, n] if design.fields else np.where(solved, 0.0, np.nan),
+        couplings=couplings,
+        fields=fields,
         gamma=np.where(solved, rows.ridge / n if gamma is None else gamma, np.nan),
         state=rows.state,
         iterations=rows.iterations,
         delta=math.nan if delta is None else delta,
+        reason=reason,
     )
+
+
+def _as_rows(design: Design, couplings: Floats, fields: Floats) -> Floats:
+    x = np.column_stack([couplings, fields])[:, : design.width]
+    np.fill_diagonal(x, 0.0)
+    return np.ascontiguousarray(np.where(np.isfinite(x), x, 0.0), np.float64)
+
+
+def _call(
+    design: Design, method: Method, problem: Problem, rng: np.random.Generator
+) -> tuple[Rows, str]:
+    """The rows that a method's function gives, or the reason why it gives none."""
+    offered = {"problem": problem, "q_star": problem.q_star, "rng": rng}
+    try:
+        answer = estimators.run(design, method, offered)
+    except NoSolution as error:
+        return Rows.all_in(RowState.NO_SOLUTION, design), str(error)
+    except estimators.NotConverged as error:
+        return Rows.all_in(RowState.FAILED, design), str(error)
+    rows = Rows.all_in(RowState.SOLVED, design)
+    rows.x[:, : design.n_spins] = answer.couplings
+    if design.fields:
+        rows.x[:, -1] = np.nan if answer.fields is None else answer.fields
+    rows.iterations[:], rows.ridge[:] = answer.iterations, answer.ridge
+    return rows, ""
+
+
+def trial(
+    method: Method, fields: bool = False, design: Design | None = None, q_star: float = TRIAL_Q_STAR
+) -> None:
+    """Try a user's estimator as a worker would get it, and raise InputError for any fault.
+
+    It is tried on `design`, or else on a few samples of a short chain of spins.
+    """
+    if method.estimator is None:
+        return
+    if design is None:
+        rng = np.random.default_rng(0)
+        # Along an open chain, each spin repeats the one before with a fixed chance.
+        repeats = rng.random((TRIAL_SAMPLES, TRIAL_SPINS)) < 0.67
+        repeats[:, 0] = rng.random(TRIAL_SAMPLES) < 0.5
+        design = Design(np.cumprod(np.where(repeats, 1, -1), axis=1).astype(np.int8), None, fields)
+    reconstruct(design, replace(method, estimator=method.estimator.copy()), q_star)

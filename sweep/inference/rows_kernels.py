@@ -145,40 +145,49 @@ def advance(
         scalars[CHANGE] = change if settled and _dot(direction, direction) < np.inf else np.inf
 
 
-@kernel("b1(f8[:,::1], f8[::1], f8[::1], f8[::1], f8, f8, i8, f8[::1], f8, i8)", reorder=True)
+@kernel(
+    "void(i8[::1], i8[::1], f8[:,::1], f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[::1], i8, i8,"
+    " f8[:,::1], b1[::1])",
+    reorder=True,
+)
 def descend(
+    active: Array,
+    spins: Array,
     hessian: Array,
-    gradient: Array,
-    x: Array,
-    penalised: Array,
-    ridge: float,
-    l1: float,
-    own: int,
-    z: Array,
-    scale: float,
+    scales: Array,
+    gradients: Array,
+    starts: Array,
+    thresholds: Array,
+    ridges: Array,
+    n_spins: int,
     passes: int,
-) -> bool:
-    """Coordinate descent for z, from x, on a quadratic model with both penalties.
+    results: Array,
+    converged: Array,
+) -> None:
+    """Coordinate descent for each active row's z, from x, on a quadratic model with both penalties.
 
-    The model is g·(z − x) + scale (z − x)ᵀH(z − x)/2. Returns whether the passes converged.
+    The model is g·(z − x) + scale (z − x)ᵀH(z − x)/2. The ridge acts on the first `n_spins`
+    entries, and the entry `spins[row]` is left alone.
     """
-    slope = gradient.copy()
-    for j in range(len(x)):
-        z[j] = x[j]
-    first = 0.0
-    for done in range(passes):
-        largest = 0.0
-        for j in range(len(x)):
-            if j == own:
-                continue
-            stiffness = scale * hessian[j, j]
-            pull = stiffness * z[j] - slope[j]
-            excess = abs(pull) - l1 * penalised[j]
-            new = np.sign(pull) * excess / (stiffness + ridge * penalised[j]) if excess > 0 else 0.0
-            if new != z[j]:
-                _add(slope, scale * (new - z[j]), hessian[j])
-                largest, z[j] = max(largest, abs(new - z[j])), new
-        first = largest if done == 0 else first
-        if largest <= 1e-5 * first + 1e-15:
-            return True
-    return False
+    slope = np.empty(len(hessian))
+    for row in active:
+        z, scale, first = results[row], scales[row], 0.0
+        for j in range(len(z)):
+            z[j], slope[j] = starts[row, j], gradients[row, j]
+        for done in range(passes):
+            largest = 0.0
+            for j in range(len(z)):
+                if j == spins[row]:
+                    continue
+                stiffness = scale * hessian[j, j]
+                pull = stiffness * z[j] - slope[j]
+                excess, new = abs(pull) - thresholds[row, j], 0.0
+                if excess > 0:
+                    new = np.sign(pull) * excess / (stiffness + ridges[row] * (j < n_spins))
+                if new != z[j]:
+                    _add(slope, scale * (new - z[j]), hessian[j])
+                    largest, z[j] = max(largest, abs(new - z[j])), new
+            first = largest if done == 0 else first
+            converged[row] = largest <= 1e-5 * first + 1e-15
+            if converged[row]:
+                break

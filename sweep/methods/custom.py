@@ -10,7 +10,6 @@ from sweep.errors import InputError
 from sweep.methods.objectives import Objective
 from sweep.user_code.digest import Survey
 from sweep.user_code.function import found
-from sweep.user_code.loading import import_attribute as import_attribute
 from sweep.user_code.origins import explain
 from sweep.user_code.parcel import Parcel
 

@@ -1,9 +1,10 @@
-"""A method is an objective with its settings; presets are methods with well-known names."""
+"""A method is an objective or an estimator with its settings. Presets are methods with names."""
 
 import itertools
+import json
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,85 +12,118 @@ import numpy as np
 
 from sweep import checks
 from sweep.errors import InputError, unknown
+from sweep.methods.catalogue import AUTO_L1, BUILT_IN, LOSSES, SETTINGS
+from sweep.methods.catalogue import ESTIMATORS as ESTIMATORS
+from sweep.methods.catalogue import OBJECTIVES as OBJECTIVES
+from sweep.methods.catalogue import PRESETS as PRESETS
+from sweep.methods.catalogue import RULES as RULES
 from sweep.methods.custom import CustomObjective
 from sweep.methods.objectives import InteractionScreening, Objective, Pseudolikelihood, Quadratic
+from sweep.methods.settings import SettingError, blaming, checked_setting
+from sweep.user_code.function import UserFunction, found, plain_options
 
-OBJECTIVES = ("quadratic", "pseudolikelihood", "interaction_screening", "mean_field")
-ESTIMATORS = ("correlations", "calibration", "slope", "overlap")
-PRESETS: dict[str, dict[str, Any]] = {
-    "optimal": {"objective": "quadratic", "delta": "optimal"},
-    "pseudolikelihood": {"objective": "pseudolikelihood"},
-    "interaction_screening": {"objective": "interaction_screening"},
-    "mean_field": {"objective": "mean_field"},
-    "optimal_l2": {"objective": "quadratic", "delta": 20.0, "gamma": "match"},
-    "pseudolikelihood_l2": {"objective": "pseudolikelihood", "gamma": "match"},
-    "interaction_screening_l2": {"objective": "interaction_screening", "gamma": "match"},
-    "cavity_optimal": {"objective": "quadratic", "delta": "cavity", "gamma": "cavity"},
-}
-# The settings that take a number, with the words that may stand in for it.
-RULES = {"delta": ("optimal", "cavity"), "gamma": ("match", "cavity", "cv"), "l1": ("auto",)}
-SETTINGS = ("name", "preset", "objective", *RULES, "symmetrize", "estimate_q_star")
 MAX_METHODS = 1_000
-_AUTO_L1 = {"pseudolikelihood": 0.2, "interaction_screening": 0.4}
-
-
-class SettingError(InputError):
-    """A bad setting of a method; `key` says which, so that a file's line can be found."""
-
-    def __init__(self, message: str, key: str = "") -> None:
-        super().__init__(message)
-        self.key = key
+# What an estimator gets besides its samples, if it has parameters of these names.
+OFFERED = ("q_star", "rng", "weights")
 
 
 @dataclass(frozen=True)
 class Method:
-    """Row i minimises Σ_μ ρ(k^μ) + (γ/2) Σ_j J_ij² + M λ Σ_j |K_ij|, with λ = `l1`."""
+    """Row i minimises Σ_μ ρ(k^μ) + (γ/2) Σ_j J_ij² + M λ Σ_j |K_ij|, with λ = `l1`.
+
+    A `joint` method minimises the sum of this over rows, with one symmetric K. `objective` is
+    "custom" for a user's ρ and "estimator" for a user's function. It may also name a built-in
+    function.
+    """
 
     name: str
     objective: str
     delta: float | str | None = None
     gamma: float | str = 0.0
     l1: float | str = 0.0
-    symmetrize: bool = False
+    symmetrize: bool | str = False
     estimate_q_star: str | None = None
     custom: CustomObjective | None = None
+    joint: bool = False
+    estimator: UserFunction | None = None
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @property
     def needs_q_star(self) -> bool:
+        if self.estimator:
+            return "q_star" in self.estimator.parameters
         return isinstance(self.delta, str) or self.gamma == "match"
 
     @property
+    def has_rho(self) -> bool:
+        """Whether `rho` is what the method minimises; for log-screening, up to a logarithm."""
+        return self.objective in (*LOSSES, "mean_field", "custom")
+
+    @property
+    def row_wise(self) -> bool:
+        """Whether it is a ρ that is solved row by row. Only those have a theory or a known cost."""
+        return self.has_rho and self.objective != "log_screening" and not self.joint
+
+    @property
     def closed_form(self) -> bool:
-        return self.objective in ("quadratic", "mean_field") and not self.l1
+        return self.objective in ("quadratic", "mean_field") and not self.l1 and not self.joint
+
+    @property
+    def only_in_fit(self) -> bool:
+        """Whether a setting is chosen from the data by `sweep.fit`, which a sweep does not do."""
+        return self.gamma == "cv" or self.l1 in ("cv", "ebic")
 
     def rho(self, delta: float) -> Objective:
-        """The function ρ. Only the quadratic uses `delta`; mean field counts as one."""
+        """The function ρ. Only the quadratic uses `delta`; mean field counts as one.
+
+        A method that has none is given pseudolikelihood, by which any model can be judged.
+        """
         if self.custom:
             return self.custom
-        if self.objective == "pseudolikelihood":
-            return Pseudolikelihood()
-        if self.objective == "interaction_screening":
+        if self.objective in ("interaction_screening", "log_screening"):
             return InteractionScreening()
-        return Quadratic(delta)
+        if self.objective in ("quadratic", "mean_field"):
+            return Quadratic(delta)
+        return Pseudolikelihood()
 
     def l1_strength(self, n_spins: int, n_samples: float) -> float:
         """λ; `auto` is c sqrt(ln(N² / 0.05) / M), as in Lokhov et al. (2018)."""
-        if isinstance(self.l1, str):
-            return _AUTO_L1[self.objective] * math.sqrt(math.log(n_spins**2 / 0.05) / n_samples)
-        return self.l1
+        if self.l1 == "auto":
+            return AUTO_L1[self.objective] * math.sqrt(math.log(n_spins**2 / 0.05) / n_samples)
+        return math.nan if isinstance(self.l1, str) else self.l1
 
     def definition(self) -> dict[str, Any]:
-        """What a cube records, and compares before it is extended."""
+        """What a cube records, and compares before it is extended.
+
+        The keys after the first six are present only where they are used.
+        """
         keys = ("objective", *RULES, "symmetrize", "estimate_q_star")
-        extra = {"fingerprint": self.custom.fingerprint()} if self.custom else {}
-        return {key: getattr(self, key) for key in keys} | extra
+        optional = {
+            "fingerprint": self.custom and self.custom.fingerprint(),
+            "joint": self.joint,
+            "estimator": self.estimator and self.estimator.name,
+            "code": self.estimator and self.estimator.digest,
+            "options": dict(self.options),
+        }
+        return {key: getattr(self, key) for key in keys} | {k: v for k, v in optional.items() if v}
+
+    @classmethod
+    def outline(cls, name: str, definition: Mapping[str, Any]) -> "Method":
+        """A stored method's settings, without any code of the user's. It may not be runnable."""
+        code = ("fingerprint", "estimator", "code")
+        return cls(name, **{key: value for key, value in definition.items() if key not in code})
+
+    @classmethod
+    def from_definition(cls, name: str, definition: Mapping[str, Any]) -> "Method | None":
+        """A stored method, or None if it is the user's own code, which is never imported."""
+        return cls.outline(name, definition) if definition["objective"] in OBJECTIVES else None
 
 
-MethodLike = str | Mapping[str, Any] | Method | Objective
+MethodLike = str | Mapping[str, Any] | Method | Objective | Callable[..., Any]
 
 
 def as_method(entry: MethodLike) -> Method:
-    """One method, from a preset's name, a mapping of settings or an objective."""
+    """One method, from a preset's name, a mapping of settings, an objective or an estimator."""
     methods = expand(entry)
     if len(methods) > 1:
         raise InputError("give one method here: a list of settings stands for several")
@@ -104,99 +138,163 @@ def expand(entry: object, folder: Path = Path()) -> list[Method]:
     """
     if isinstance(entry, Method):
         return [entry]
-    if isinstance(entry, str):
-        entry = {"objective" if ":" in entry else "preset": entry}
-    elif hasattr(entry, "rho"):
-        entry = {"objective": entry}
-    if not isinstance(entry, Mapping):
-        raise SettingError(f"a method is a preset's name or a mapping, not {entry!r:.60}")
-    for key in entry:
-        if key not in SETTINGS:
-            raise SettingError(unknown("setting", key, SETTINGS), key)
-    given = {key: value for key, value in entry.items() if value is not None}
+    given = _as_settings(entry, folder)
     name = given.pop("name", None)
     if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise SettingError(f"name must be one line of text, not {name!r:.60}", "name")
-    preset = given.pop("preset", None if "objective" in given else name)
-    if preset is None and "objective" not in given:
-        raise SettingError(f"a method needs an objective ({', '.join(OBJECTIVES)}) or a preset")
-    if preset is not None and str(preset) not in PRESETS:
-        raise SettingError(unknown("method", preset, PRESETS), "preset")
-    base = PRESETS.get(preset, {})
-    listed = [key for key, v in given.items() if isinstance(v, list | tuple | np.ndarray)]
-    options = {key: list(v) if key in listed else [v] for key, v in given.items()}
-    if not 0 < math.prod(map(len, options.values())) <= MAX_METHODS:
+    preset = _preset(given, name)
+    given.pop("preset", None)
+    base = PRESETS.get(preset or "", {})
+    with blaming("options"):
+        options = plain_options(given.pop("options", {}))
+    kind = "estimator" if "estimator" in given else "objective"
+    listed = [key for key, value in given.items() if _is_list(value)]
+    choices = {key: list(value) if key in listed else [value] for key, value in given.items()}
+    option_choices = [value if _is_list(value) else [value] for value in options.values()]
+    if not 0 < math.prod(map(len, [*choices.values(), *option_choices])) <= MAX_METHODS:
         raise SettingError(f"lists of settings must give from 1 to {MAX_METHODS:,} methods")
-    objectives = [_objective(v, folder) for v in options.pop("objective", [base.get("objective")])]
+    cores = [_core(kind, value, folder) for value in choices.pop(kind, [base.get(kind)])]
     methods = []
-    for (objective, custom), *values in itertools.product(objectives, *options.values()):
-        chosen = {key: _setting(key, value) for key, value in zip(options, values, strict=True)}
-        texts = {"objective": custom.name if custom else objective}
-        texts |= {key: _text(value) for key, value in chosen.items()}
+    for (title, core), values, option_values in itertools.product(
+        cores, itertools.product(*choices.values()), itertools.product(*option_choices)
+    ):
+        chosen = {key: checked_setting(key, v) for key, v in zip(choices, values, strict=True)}
+        chosen_options = dict(zip(options, option_values, strict=True))
         # A name must not change when a list grows, or a cube would not know its own methods.
         shown = listed if name else [k for k in chosen if chosen[k] != base.get(k, 0)]
-        if not name and preset and objective != base["objective"]:
+        if not name and preset and core["objective"] != base["objective"]:
             shown.append("objective")
-        label = ", ".join(f"{key}={texts[key]}" for key in SETTINGS if key in shown)
-        full_name = (name or preset or texts["objective"]) + (f"({label})" if label else "")
-        settings = base | chosen | {"objective": objective, "custom": custom}
-        methods.append(_consistent(Method(full_name, **settings)))
+        if not (name or preset or shown) and "l1" in PRESETS.get(title, {}):
+            shown, chosen = ["l1"], chosen | {"l1": 0.0}  # the bare name is the preset's
+        texts = {kind: title} | {key: _text(value) for key, value in chosen.items()}
+        parts = [f"{key}={texts[key]}" for key in SETTINGS if key in shown]
+        parts += [
+            f"{key}={_text(value)}"
+            for key, value in chosen_options.items()
+            if not name or _is_list(options[key])
+        ]
+        full_name = (name or preset or title) + (f"({', '.join(parts)})" if parts else "")
+        method = Method(full_name, **(base | chosen | core), options=chosen_options)
+        _check_settings(method)
+        with blaming("options" if options else kind):
+            _check_options(method)
+        methods.append(method)
     return methods
 
 
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
 def _text(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return value if isinstance(value, str) and value.isprintable() else json.dumps(value)
 
 
-def _objective(value: object, folder: Path) -> tuple[str, CustomObjective | None]:
-    if isinstance(value, str) and ":" not in value:
-        if value not in OBJECTIVES:
-            raise SettingError(unknown("objective", value, OBJECTIVES), "objective")
-        return value, None
-    try:
-        return "custom", CustomObjective(value, folder)
-    except InputError as error:
-        raise SettingError(str(error), "objective") from None
+def _as_settings(entry: object, folder: Path) -> dict[str, Any]:
+    """An entry of any form as a mapping, without the settings that are None."""
+    if isinstance(entry, str) and ":" not in entry:
+        return {"preset": entry}
+    if not isinstance(entry, Mapping):
+        with blaming(""), found(entry, folder) as code:
+            if hasattr(code, "rho") or isinstance(code, type):
+                return {"objective": entry}
+            if callable(code):
+                return {"estimator": entry}
+        raise SettingError(
+            f"a method is a preset's name, a mapping or a function, not {entry!r:.60}"
+        )
+    for key in entry:
+        if key not in SETTINGS:
+            hint = "; an estimator's own settings go under options" * ("estimator" in entry)
+            raise SettingError(unknown("setting", key, SETTINGS) + hint, key)
+    return {key: value for key, value in entry.items() if value is not None}
 
 
-def _setting(key: str, value: Any) -> Any:
-    if key == "symmetrize":
-        if not isinstance(value, bool | np.bool_):
-            raise SettingError(f"symmetrize must be true or false, not {value!r:.60}", key)
-        return bool(value)
-    if key == "estimate_q_star":
-        if value is True or value is False:
-            return ESTIMATORS[0] if value else None
-        if value not in ESTIMATORS:
-            raise SettingError(unknown("estimator", value, ESTIMATORS), key)
-        return value
-    if isinstance(value, str):
-        if value not in RULES[key]:
-            raise SettingError(f"{unknown(key, value, RULES[key])}, or give a number", key)
-        return value
-    try:
-        return checks.rounded(checks.number(value, key, zero=key != "delta"))
-    except InputError as error:
-        raise SettingError(str(error), key) from None
+def _preset(given: Mapping[str, Any], name: str | None) -> str | None:
+    """The preset to start from. A name alone may be one."""
+    if "estimator" in given:
+        for key in ("preset", "objective"):
+            if key in given:
+                raise SettingError(f"a method with an estimator takes no {key}", key)
+        return None
+    preset = given.get("preset", None if "objective" in given else name)
+    if preset is None and "objective" not in given:
+        raise SettingError(
+            f"a method needs an objective ({', '.join(OBJECTIVES)}), an estimator or a preset"
+        )
+    if preset is not None and str(preset) == "auto":
+        raise SettingError("auto picks a method by held-out score, so it works in fit only")
+    if preset is not None and str(preset) not in PRESETS:
+        raise SettingError(unknown("method", preset, PRESETS), "preset")
+    return None if preset is None else str(preset)
 
 
-def _consistent(m: Method) -> Method:
-    quadratic = m.objective == "quadratic"
+def _core(kind: str, value: Any, folder: Path) -> tuple[str, dict[str, Any]]:
+    """The name of an objective or an estimator, and the attributes of Method that hold it."""
+    with blaming(kind):
+        if kind == "estimator":
+            function = UserFunction(value, folder)
+            return function.name, {"objective": "estimator", "estimator": function}
+        if isinstance(value, str) and ":" not in value:
+            if value not in OBJECTIVES:
+                raise InputError(unknown("objective", value, OBJECTIVES))
+            return value, {"objective": value}
+        custom = CustomObjective(value, folder)
+        return custom.name, {"objective": "custom", "custom": custom}
+
+
+def _check_options(method: Method) -> None:
+    if method.estimator:
+        method.estimator.check_options(method.options, ["samples"], OFFERED)
+        return
+    limits = dict(BUILT_IN[method.objective].options) if method.objective in BUILT_IN else {}
+    for key, value in method.options.items():
+        if not limits:
+            raise InputError(f"{method.objective} takes no options")
+        if key not in limits:
+            raise InputError(unknown("option", key, limits))
+        checks.integer(value, key, 1, limits[key])
+
+
+def _check_settings(m: Method) -> None:
+    quadratic, logarithmic = m.objective == "quadratic", m.objective == "log_screening"
+    is_loss = m.objective in (*LOSSES, "custom")
+    takes_gamma = m.has_rho or (m.objective in BUILT_IN and BUILT_IN[m.objective].takes_gamma)
+    subject = "an estimator" if m.estimator else m.objective
+    hint = "; put its own settings under options" if m.estimator else ""
     rules = [
         (quadratic and m.delta is None, "delta", "the quadratic needs delta: a number or optimal"),
-        (not quadratic and m.delta is not None, "delta", "only the quadratic takes a delta"),
+        (not quadratic and m.delta is not None, "delta", f"only the quadratic takes a delta{hint}"),
+        (m.gamma and not takes_gamma, "gamma", f"{subject} takes no gamma{hint}"),
         (m.delta == "optimal" and m.gamma != 0, "gamma", "delta: optimal needs gamma: 0"),
         (
             (m.delta == "cavity") != (m.gamma == "cavity"),
             "gamma",
             "delta: cavity and gamma: cavity go together, as in the preset cavity_optimal",
         ),
-        (m.l1 and m.objective == "mean_field", "l1", "mean_field has no ρ, so it takes no l1"),
+        (
+            m.gamma == "match" and (logarithmic or not m.has_rho),
+            "gamma",
+            f"gamma: match is not defined for {subject}; give a number",
+        ),
+        (m.l1 and not is_loss, "l1", f"{subject} has no ρ, so it takes no l1{hint}"),
         (m.l1 and isinstance(m.gamma, str), "l1", "with l1, gamma must be a number"),
         (
-            m.l1 == "auto" and m.objective not in _AUTO_L1,
+            m.l1 == "auto" and m.objective not in AUTO_L1,
             "l1",
-            f"l1: auto is defined for {' and '.join(_AUTO_L1)} only; give a number",
+            f"l1: auto is defined for {', '.join(AUTO_L1)} only; give a number",
+        ),
+        (
+            m.l1 == "ebic" and (m.objective != "pseudolikelihood" or m.joint),
+            "l1",
+            "l1: ebic is defined for pseudolikelihood, row by row; use l1: cv",
+        ),
+        (
+            m.joint and (logarithmic or not is_loss),
+            "joint",
+            f"{subject} is not a sum of ρ over the samples, so it cannot be joint",
         ),
         (
             m.estimate_q_star and not m.needs_q_star,
@@ -207,4 +305,3 @@ def _consistent(m: Method) -> Method:
     for broken, key, message in rules:
         if broken:
             raise SettingError(message, key)
-    return m

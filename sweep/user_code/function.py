@@ -14,6 +14,7 @@ import numpy as np
 from sweep.errors import InputError, describe, unknown
 from sweep.user_code.digest import Survey
 from sweep.user_code.loading import import_attribute, reading_anew
+from sweep.user_code.origins import line_of
 from sweep.user_code.parcel import Parcel
 
 
@@ -32,7 +33,8 @@ class UserFunction:
 
     `name` is its short name, `label` the text that it was given as (or else its name),
     `parameters` the names that it takes as keywords, and `digest` identifies its code and data.
-    It can be pickled for a worker that lacks its files.
+    `place` is text such as " (mine.py, line 3)". It can be pickled for a worker that lacks
+    its files.
 
     >>> double = UserFunction(lambda x, factor=2: factor * x)
     >>> double(4), double.parameters
@@ -54,6 +56,7 @@ class UserFunction:
                 ) from None
             self.digest = survey.digest
             self._parcel = Parcel(function, self.name, survey)
+        self.place = _place(function)
         self._signature = _bare_signature(function)
         self.parameters = tuple(
             name
@@ -62,7 +65,11 @@ class UserFunction:
         )
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._parcel.open()(*arguments, **keywords)
+        return self.load()(*arguments, **keywords)
+
+    def load(self) -> Any:
+        """The function itself. Raises InputError on a worker that lacks a package for it."""
+        return self._parcel.open()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, UserFunction) and self.digest == other.digest
@@ -110,6 +117,13 @@ def _name(function: Any) -> str:
     while isinstance(function, functools.partial):
         function = function.func
     return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
+
+def _place(function: Any) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return f" ({line_of(code, code.co_firstlineno)})" if code else ""
 
 
 def _bare_signature(function: Any) -> inspect.Signature:

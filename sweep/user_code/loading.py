@@ -52,7 +52,6 @@ def _searching(folder: Path) -> Iterator[list[str]]:
     """Let imports look in `folder` first, and then in the current one."""
     places = [str(folder.absolute()), str(Path.cwd())]
     with interpreter_lock:
-        before = list(sys.path)
         sys.path[:0] = places
         sys.meta_path.insert(0, _FromSource)
         importlib.invalidate_caches()
@@ -60,7 +59,9 @@ def _searching(folder: Path) -> Iterator[list[str]]:
             yield places
         finally:
             sys.meta_path.remove(_FromSource)
-            sys.path[:] = before
+            for place in places:  # the module, or another thread, may have changed the rest
+                with contextlib.suppress(ValueError):
+                    sys.path.remove(place)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import sysconfig
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 from sweep.errors import describe
@@ -81,12 +82,15 @@ def where(error: BaseException) -> str:
         for code, line in called
         if not Path(code.co_filename).is_relative_to(_OURS) and not code.co_filename.startswith("<")
     ]
-    for code, line in (in_files or local)[-1:] or foreign[:1]:
-        path = Path(code.co_filename)
-        if path.parent.name.startswith("ipykernel_") or path.name.startswith("<ipython-"):
-            return f"the notebook cell of {code.co_name}, line {line}"
-        return f"{path.name}, line {line}"
-    return ""
+    chosen = (in_files or local)[-1:] or foreign[:1]
+    return line_of(*chosen[0]) if chosen else ""
+
+
+def line_of(code: CodeType, line: int) -> str:
+    path = Path(code.co_filename)
+    if path.parent.name.startswith("ipykernel_") or path.name.startswith("<ipython-"):
+        return f"the notebook cell of {code.co_name}, line {line}"
+    return f"{path.name}, line {line}"
 
 
 def explain(error: BaseException) -> str:

@@ -8,11 +8,12 @@ import contextlib
 import dis
 import functools
 import linecache
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType
 from typing import Any
+
+from sweep.logs import ignoring_warnings
 
 _FUTURE = __future__.annotations.compiler_flag
 _WITHOUT_EFFECT = {"annotation", "returns", "type_comment", "type_params", "kind", "ctx"}
@@ -100,8 +101,7 @@ def _bytecode(code: CodeType) -> str:
 @functools.lru_cache(maxsize=64)
 def _definitions(source: str | bytes, flags: int) -> dict[str, _Definition]:
     """The functions of a source text, by their bytecode."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring_warnings():
         try:
             tree = ast.parse(source)
         except (SyntaxError, ValueError):
