@@ -1,14 +1,17 @@
 import contextlib
-import json
 import os
+import socket
 import sys
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
-from distributed import Security
+from distributed import Client, LocalCluster, Security
 
 import sweep
+from sweep.clusters import remote_scheduler
 from tests import support
+from tests.parts.batch_systems import use_profile as use
 from tests.parts.support import GRID, daemon, free_port, listening
 from tests.support import SMALL, assert_same_cube, command, finished, wait_for, workflow
 
@@ -23,12 +26,8 @@ def certificates(prefix):
     return {"ca_file": f"{prefix}.pem", "cert": f"{prefix}.pem", "key": f"{prefix}.key"}
 
 
-def use(**profile):
-    Path("cluster.yaml").write_text(json.dumps({"default": "p", "profiles": {"p": profile}}))
-
-
 @contextlib.contextmanager
-def tls_cluster(tls, **worker_options):
+def tls_cluster(tls, scheduler_env=None, worker_env=None):
     port = free_port()
     files = [
         word for name, path in tls.items() for word in (f"--tls-{name.replace('_', '-')}", path)
@@ -36,8 +35,8 @@ def tls_cluster(tls, **worker_options):
     scheduler = *DASK, "scheduler", "--port", port, "--scheduler-file", "scheduler.json"
     worker = *DASK, "worker", f"tls://127.0.0.1:{port}", "--nthreads", 2, "--no-nanny"
     with (
-        daemon(*scheduler, *LOOPBACK, *files, log="daemons") as process,
-        daemon(*worker, *LOOPBACK, *files, log="daemons", **worker_options),
+        daemon(*scheduler, *LOOPBACK, *files, log="daemons", env=scheduler_env) as process,
+        daemon(*worker, *LOOPBACK, *files, log="daemons", env=worker_env),
     ):
         wait_for(lambda: listening(port) and Path("scheduler.json").exists())
         yield process, f"tls://127.0.0.1:{port}"
@@ -66,13 +65,15 @@ def test_a_lost_scheduler_stops_the_run_and_another_finishes_it(reference):
     assert_same_cube("c.zarr", reference)
 
 
-def test_a_worker_without_the_package_is_an_error(tmp_path):
+@pytest.mark.parametrize("role", ["worker", "scheduler"])
+def test_a_worker_or_a_scheduler_without_the_package_is_an_error(tmp_path, role):
     (shadow := tmp_path / "shadow").mkdir()
     (shadow / "sweep.py").write_text("raise ImportError('No module named sweep')")
     tls = certificates("good")
-    with tls_cluster(tls, env=os.environ | {"PYTHONPATH": str(shadow)}) as (_, address):
+    without = {f"{role}_env": os.environ | {"PYTHONPATH": str(shadow)}}
+    with tls_cluster(tls, **without) as (_, address):
         use(kind="scheduler", address=address, tls=tls)
-        with pytest.raises(sweep.InputError, match="a worker cannot import ising-sweep"):
+        with pytest.raises(sweep.InputError, match=f"{role} cannot import ising-sweep"):
             sweep.run(SMALL)
 
 
@@ -92,3 +93,16 @@ def test_any_cluster_class_runs_by_its_import_path():
     )
     done = command("run", workflow(), "--store", "c.zarr")
     assert (done.returncode, finished("c.zarr")) == (0, 8)
+
+
+def test_the_dashboard_is_announced_where_it_listens():
+    with LocalCluster(
+        n_workers=0, host="127.0.0.2", dashboard_address="127.0.0.1:0", silence_logs=50
+    ) as cluster:
+        client = Client(cluster, set_as_default=False)
+        announced = remote_scheduler.dashboard(client)
+        client.close()
+        link, _, host = announced.partition(" on ")
+        assert host == socket.gethostname()
+        assert listening(urlsplit(link).port)
+        assert urlsplit(link).hostname == "127.0.0.1"

@@ -1,5 +1,3 @@
-import getpass
-import json
 import os
 import signal
 import subprocess
@@ -11,94 +9,52 @@ import pytest
 
 import sweep
 from tests import support
-from tests.parts.support import GRID, daemon, free_port, need
+from tests.parts import batch_systems
+from tests.parts.batch_systems import call, listening_addresses, use_profile
+from tests.parts.batch_systems import slurm_queue as queue
+from tests.parts.support import GRID
 from tests.support import assert_same_cube, command, finished, wait_for, workflow
-
-CONFIGURATION = """
-ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-SlurmUser={user}
-SlurmdUser={user}
-AuthType=auth/none
-CredType=cred/none
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SlurmdParameters=config_overrides
-SchedulerParameters=batch_sched_delay=0,sched_interval=1
-ReturnToService=2
-KillWait=5
-MailProg=/bin/true
-StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
-SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-JobCompType=jobcomp/filetxt
-JobCompLoc={folder}/jobs
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
-PartitionName=main Nodes=ALL Default=YES
-PartitionName=closed Nodes=ALL State=DOWN
-"""
-
-
-def slurm(*words):
-    return subprocess.run(words, capture_output=True, text=True, check=False).stdout.split()
-
-
-def queue(*options):
-    return slurm("squeue", "--noheader", "--format=%A", *options)
 
 
 @pytest.fixture(scope="module", autouse=True)
 def controller(tmp_path_factory):
-    need("slurmctld", "slurmd", "sbatch", "unshare", "hostname")
     folder = tmp_path_factory.mktemp("slurm")
-    ports = free_port(), free_port()
-    text = CONFIGURATION.format(
-        host="localhost", ports=ports, user=getpass.getuser(), folder=folder
-    )
-    (folder / "slurm.conf").write_text(text)
-    # The daemons listen on the address of their host's name, so they are given their own name.
-    as_localhost = "unshare", "--uts", "sh", "-c", 'hostname localhost && exec "$0" -D'
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
-        with (
-            daemon(*as_localhost, "slurmctld", log=folder / "log") as one,
-            daemon(*as_localhost, "slurmd", log=folder / "log") as other,
-        ):
-            wait_for(lambda: "idle" in slurm("sinfo", "--noheader", "--format=%t"), 30)
-            sockets = [c for p in (one, other) for c in psutil.Process(p.pid).net_connections()]
-            assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-            yield folder
-            slurm("scancel", "--me")
-            wait_for(lambda: not queue(), 30)
+    with batch_systems.slurm(folder):
+        yield folder
 
 
-def profile(extra=(), options=(), **settings):
-    loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", *extra]
+def job_processes():
+    """All that runs in the jobs of this module's Slurm."""
+    found = []
+    for process in psutil.process_iter(["environ"]):
+        variables = process.info["environ"] or {}
+        if "SLURM_JOB_ID" in variables and variables.get("SLURM_CONF") == os.environ["SLURM_CONF"]:
+            found.append(process)
+    return found
+
+
+def profile(options=(), **settings):
     options = {
         "cores": 1,
         "processes": 1,
         "memory": "2GB",
         "walltime": "00:10:00",
         "scheduler_options": {"host": "127.0.0.1"},
-        "worker_extra_args": loopback,
+        "worker_extra_args": ["--host", "127.0.0.1"],
     } | dict(options)
-    settings = {"kind": "slurm", "tls": True, "options": options} | settings
-    Path("cluster.yaml").write_text(json.dumps({"default": "s", "profiles": {"s": settings}}))
+    use_profile(**{"kind": "slurm", "tls": True, "options": options} | settings)
 
 
-def test_a_cancelled_job_is_replaced_and_the_cube_is_that_of_a_local_run(reference):
-    profile(workers=2)
+def test_a_cancelled_job_is_replaced_and_the_cube_is_that_of_a_local_run(reference, monkeypatch):
+    Path("my sweeps").mkdir()
+    monkeypatch.chdir("my sweeps")
+    profile(workers=2, options={"log_directory": "the logs"})
     process = support.start("run", workflow(**GRID), "--store", "c.zarr")
     wait_for(lambda: finished("c.zarr"))
+    assert listening_addresses(job_processes()) == {"127.0.0.1"}
+    assert list(Path("the logs").glob("*.err"))
     first = queue()
-    slurm("scancel", *first)
+    call("scancel", *first)
     wait_for(lambda: set(queue()) - set(first))
     assert process.wait(150) == 0
     assert sweep.status("c.zarr")["history"][-1]["cluster"] == "slurm"
@@ -128,7 +84,8 @@ def test_workers_retire_before_their_wall_time_and_no_task_is_blamed(controller)
 
 def test_waiting_jobs_are_reported_and_released_on_a_signal():
     profile(workers=3, options={"queue": "closed"})
-    process = support.start("run", workflow(), "--store", "c.zarr")
+    filters = {"SQUEUE_STATES": "RUNNING", "SCANCEL_STATE": "RUNNING"}
+    process = support.start("run", workflow(), "--store", "c.zarr", env=os.environ | filters)
     wait_for(lambda: "jobs are waiting in the queue" in Path("log").read_text())
     wait_for(lambda: len(queue()) == 3)
     os.killpg(process.pid, signal.SIGTERM)
@@ -163,3 +120,64 @@ def test_the_scrontab_example_runs_as_a_batch_job():
     subprocess.run(["sbatch", "job"], check=True)
     wait_for(lambda: not queue())
     assert finished("results/small.zarr") == 8
+
+
+def allocate(*options, srun=""):
+    """`sweep run` in a job of its own, which prints its exit status."""
+    loopback = {"host": "127.0.0.1"}
+    use_profile(
+        kind="allocation", options={"scheduler_options": loopback, "worker_options": loopback}
+    )
+    script = f"{srun} {' '.join(support.SWEEP)} run w.yaml --store c.zarr; echo status $?"
+    return call("sbatch", "--parsable", "--output=log", *options, "--wrap", script, check=True)[0]
+
+
+def workers_by_node():
+    workers = [p for p in job_processes() if "spawn_main" in " ".join(p.cmdline())]
+    return {worker.environ()["SLURMD_NODENAME"]: worker for worker in workers}
+
+
+# Notes the node of each call, and takes its time until all three have had one.
+WITNESS = """
+import os, pathlib, time
+import numpy as np
+
+def estimate(samples):
+    seen = pathlib.Path("nodes")
+    if "SLURM_STEP_ID" in os.environ:
+        (seen / os.environ["SLURMD_NODENAME"]).touch()
+        time.sleep(0 if (seen / "enough").exists() else 0.05)
+    return np.cov(samples.T) * (1 - np.eye(samples.shape[1]))
+"""
+
+
+def test_an_allocation_works_on_all_its_nodes_and_outlives_a_worker_and_a_step(client, monkeypatch):
+    Path("my sweeps/nodes").mkdir(parents=True)
+    monkeypatch.chdir("my sweeps")
+    Path("witness.py").write_text(WITNESS)
+    workflow(alpha=8, seeds=3000, methods=[{"name": "mine", "estimator": "witness:estimate"}])
+    job = allocate("--nodes=3", "--ntasks-per-node=1")
+    wait_for(lambda: len(os.listdir("nodes")) == 3 or not queue(), 120)
+    assert sorted(os.listdir("nodes")) == [*batch_systems.NODES], Path("log").read_text()
+    assert listening_addresses(job_processes()) == {"127.0.0.1"}
+    (victim := workers_by_node()["n2"]).kill()
+    wait_for(lambda: workers_by_node().get("n2", victim) != victim)
+    call("scancel", f"{job}.0", check=True)
+    wait_for(lambda: "is started again" in Path("log").read_text())
+    Path("nodes/enough").touch()
+    wait_for(lambda: not queue(), 150)
+    assert Path("log").read_text().endswith("status 0\n")
+    assert "Traceback" not in Path("log").read_text()
+    assert not list(Path().glob(".sweep-*"))
+    sweep.run("w.yaml", store="once.zarr", client=client)
+    assert_same_cube("c.zarr", "once.zarr")
+
+
+def test_an_allocation_refuses_to_be_started_by_srun_or_outside_a_job(cli):
+    workflow()
+    allocate("--ntasks=2", srun="srun")
+    wait_for(lambda: not queue())
+    assert "start this command once, without srun" in Path("log").read_text()
+    status, _, err = cli("run", "w.yaml", "--store", "c.zarr")
+    assert (status, Path("c.zarr").exists()) == (2, False)
+    assert "in a script for sbatch" in err
