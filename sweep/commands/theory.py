@@ -3,21 +3,36 @@
 import json
 import math
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sweep
 from sweep.commands.shared import METHOD, Add, note
 from sweep.errors import InputError
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 JOB = "print predicted values, with no simulation"
+LIMIT = "limit"
 
 
 def declare(add: Add) -> None:
-    add("methods", nargs="*", metavar="METHOD", help=f"{METHOD} (default: all presets)")
+    methods = f"{METHOD}, or `{LIMIT}` (default: all presets that have a theory)"
+    add("methods", nargs="*", metavar="METHOD", help=methods)
     add("--method", action="append", default=[], metavar="M", help="another way to give a METHOD")
     add("--alpha", nargs="+", required=True, metavar="A", help="samples per spin")
     add("--q-star", nargs="+", required=True, metavar="Q", help="variance of the true couplings")
-    add("--theory", choices=("replica", "cavity"), help="default: both")
+    add(
+        "--ensemble",
+        default="gaussian",
+        metavar="E",
+        help="as in a workflow, such as '{kind: hopfield, load: 2}' (default: gaussian)",
+    )
+    add(
+        "--theory",
+        choices=("replica", "cavity"),
+        help="default: both for Gaussian couplings, and cavity for others",
+    )
     add("--json", action="store_true", help="print JSON")
 
 
@@ -28,35 +43,59 @@ def _numbers(words: list[str], option: str) -> list[float]:
         raise InputError(f"{option} takes numbers ({error})") from None
 
 
-def execute(arguments: Namespace) -> int:
-    from sweep.methods.method import PRESETS, expand
-    from sweep.theory.predict import QUANTITIES
+def _results(arguments: Namespace) -> list["xr.Dataset"]:
+    """One for each method and theory, with `epsilon_limit` if the ensemble has a limit."""
+    from sweep.methods.method import PRESETS, as_method, expand
+    from sweep.theory.coverage import why_no_limit, why_no_theory
+    from sweep.theory.limit import limit
     from sweep.theory.spectra import THEORIES
-    from sweep.views import terminal
-    from sweep.workflow.document import parse_value
+    from sweep.workflow.document import Document, parse_value
+    from sweep.workflow.model_keys import read_ensemble
 
+    points = _numbers(arguments.alpha, "--alpha"), _numbers(arguments.q_star, "--q-star")
+    ensemble = read_ensemble(Document({}), parse_value(arguments.ensemble, "--ensemble"), [])
     entries = [parse_value(text, "the method") for text in arguments.methods + arguments.method]
-    alpha, q_star = _numbers(arguments.alpha, "--alpha"), _numbers(arguments.q_star, "--q-star")
-    rows: list[dict[Any, Any]] = []
-    for method in [method for entry in entries or PRESETS for method in expand(entry)]:
-        for name in [arguments.theory] if arguments.theory else THEORIES:
-            predicted = sweep.predict(method, alpha, q_star, name)
-            rows += predicted.to_dataframe().reset_index().to_dict("records")
-        if reason := predicted.attrs.get("no_theory"):
-            note(f"{method.name}: {reason}")
+    if not entries:
+        covered = [name for name in PRESETS if not why_no_theory(as_method(name), ensemble)]
+        entries = covered or ["pseudolikelihood"]  # whose row gives the reason
+    methods = [method for entry in entries if entry != LIMIT for method in expand(entry)]
+    no_limit = why_no_limit(ensemble)
+    theories = [arguments.theory] if arguments.theory else ["cavity"] if no_limit else THEORIES
+    if no_limit and LIMIT in entries:
+        raise InputError(f"{no_limit}; leave out `{LIMIT}` or --ensemble")
+    found = [
+        sweep.predict(method, *points, theory, ensemble=ensemble)
+        for method in methods
+        for theory in theories
+    ]
+    if no_limit:
+        return found
+    best = limit(*points).assign_coords(method=LIMIT, theory="cavity")
+    found += [best] * (LIMIT in entries)
+    return [result.assign(epsilon_limit=best.epsilon.variable) for result in found]
+
+
+def execute(arguments: Namespace) -> int:
+    from sweep.theory.predict import QUANTITIES
+    from sweep.views import terminal
+
+    results = _results(arguments)
     keys = ["method", "theory", "alpha", "q_star", *QUANTITIES]
-    if arguments.json:
-        absent = [{k: None for k in QUANTITIES if math.isnan(row[k])} for row in rows]
-        print(
-            json.dumps(
-                [{k: row[k] for k in keys} | a for row, a in zip(rows, absent, strict=True)],
-                indent=2,
+    keys += ["epsilon_limit"] * ("epsilon_limit" in results[0])
+    rows: list[list[Any]] = []
+    remarks: dict[str, list[str]] = {}
+    for result in results:
+        rows += result.to_dataframe().reset_index().reindex(columns=keys).to_numpy().tolist()
+        for remark in result.attrs.values():
+            remarks.setdefault(remark, []).append(
+                f"{result.method.item()} ({result.theory.item()})"
             )
-        )
+    if arguments.json:
+        values = ([*row[:2], *(None if math.isnan(x) else x for x in row[2:])] for row in rows)
+        print(json.dumps([dict(zip(keys, row, strict=True)) for row in values], indent=2))
     else:
-        cells = [
-            [r["method"], r["theory"], *(terminal.figure(r[k], ".6g") for k in keys[2:])]
-            for r in rows
-        ]
+        cells = [[*row[:2], *(terminal.figure(x, ".6g") for x in row[2:])] for row in rows]
         print(terminal.table(keys, cells, left=2))
+    for remark, names in remarks.items():
+        note(f"{', '.join(names)}: {remark}")
     return 0

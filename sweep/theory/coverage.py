@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sweep import checks
-from sweep.errors import InputError
+from sweep.errors import InputError, unknown
 from sweep.methods.method import Method
 from sweep.model.ensembles import MAX_SPINS, Ensemble
 from sweep.theory import spectra
@@ -38,8 +38,10 @@ def definition_of(ensemble: EnsembleLike) -> Definition:
         ensemble = {"kind": ensemble} if ensemble in _WHY_NOT else Ensemble(ensemble)
     if isinstance(ensemble, Mapping):
         given = _GLASS | dict(ensemble)
-        if str(given["kind"]) in _WHY_NOT or set(given) - _KEYS_WITH_THEORY:
+        if str(given["kind"]) in _WHY_NOT or "fields" in given:  # these may be mere digests
             return given
+        for key in given.keys() - _KEYS_WITH_THEORY - {"mean"}:
+            raise InputError(unknown("key of an ensemble", key, sorted(_KEYS_WITH_THEORY)))
         ensemble = Ensemble(**given)  # type: ignore[arg-type]
     if not isinstance(ensemble, Ensemble):
         raise InputError(f"ensemble must be a sweep.Ensemble or its kind, not {ensemble!r:.60}")
@@ -75,6 +77,10 @@ def why_not_pair(method: Method, definition: Definition, theory: str) -> str | N
         (method.gamma == "cv", "the theory does not predict the γ that cross-validation chooses"),
         (sparse and method.gamma != 0, "the theory of sparse graphs has no regulariser"),
         (sparse and method.symmetrize, "the theory of sparse graphs has no symmetrised rows"),
+        (
+            sparse and method.objective == "custom" and definition["weights"] == "gaussian",
+            "on a sparse graph, the theory of your own objective needs weights of one size",
+        ),
         (
             method.estimate_q_star and not glass,
             "the estimates of q* hold for Gaussian couplings only",

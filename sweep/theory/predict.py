@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from sweep import checks
 from sweep.arrays import Floats
 from sweep.methods.method import Method, MethodLike, as_method
-from sweep.methods.objectives import Quadratic
 from sweep.theory import coverage, quadratic, saddle, sparse, spectra
 from sweep.theory.coverage import Definition, EnsembleLike, definition_of
 from sweep.theory.coverage import why_no_limit as why_no_limit
@@ -117,13 +116,6 @@ def saddle_point(
     return None if isinstance(found, str) else found
 
 
-def _delta(found: Saddle | SparseSaddle) -> float:
-    """δ, or its mean over the rows of a sparse graph; NaN for any objective but the quadratic."""
-    if isinstance(found, Saddle):
-        return found.objective.delta if isinstance(found.objective, Quadratic) else math.nan
-    return sum(row.share * getattr(row.objective, "delta", math.nan) for row in found.rows)
-
-
 def tabulate_with_reasons(
     method: Method,
     alphas: Sequence[float],
@@ -141,9 +133,7 @@ def tabulate_with_reasons(
     for j, i in np.ndindex(len(q_stars), len(alphas)):
         found = _solution_or_reason(method, alphas[i], q_stars[j], theory, definition)
         if not isinstance(found, str):
-            table[:, i, j] = [
-                _delta(found) if name == "delta" else getattr(found, name) for name in quantities
-            ]
+            table[:, i, j] = [getattr(found, name) for name in quantities]
         elif found not in reasons:
             reasons.append(found)
     return table, reasons
@@ -165,10 +155,10 @@ def point_seconds(method: Method, ensemble: EnsembleLike = None) -> float:
     definition, rule = definition_of(ensemble), isinstance(method.gamma, str)
     if definition["kind"] not in coverage.SPARSE:
         return (4e-4 if rule else 3e-5) if method.closed_form else 4e-4
-    degrees = kinds_of_row(coverage.graph_of(definition)).degrees
     if method.closed_form:
-        return 1e-4 + 1e-5 * len(degrees)
-    return float(np.sum(5e-4 + 3e-5 * np.minimum(degrees, 10 * np.sqrt(degrees))))
+        return 1e-3 if definition["weights"] == "gaussian" else 1e-4
+    degrees = kinds_of_row(coverage.graph_of(definition)).degrees
+    return float(np.sum(6e-4 + 3e-5 * np.minimum(degrees, 10 * np.sqrt(degrees))))
 
 
 def predict(
@@ -191,7 +181,12 @@ def predict(
     method, grid = as_method(method), Grid.of(alpha, q_star)
     table, reasons = tabulate_with_reasons(method, grid.alphas, grid.q_stars, theory, ensemble)
     tables = dict(zip(QUANTITIES, table, strict=True))
-    return grid.label(tables, reasons, method=method.name, theory=theory)
+    result = grid.label(tables, reasons, method=method.name, theory=theory)
+    if np.isfinite(tables["epsilon"][:, np.array(grid.q_stars) >= 1]).any() and theory == "replica":
+        result.attrs["caution"] = (
+            f"{coverage.GLASSY}, and the replica values are far from simulation"
+        )
+    return result
 
 
 def critical_alpha(q_star: float, *, ensemble: EnsembleLike = None) -> float:

@@ -1,7 +1,8 @@
-"""The kinds of row in a sparse random graph, as a quadrature rule for averages over rows.
+"""Quadrature rules for averages over the rows of a sparse random graph.
 
-Each kind has equal couplings on all its edges, since only such a row is cheap to solve. Their
-signs do not matter: on a tree, flipping spins makes them all positive.
+`kinds_of_row` has a few rows with equal couplings on all their edges, since only those are cheap
+to solve for any ρ. For Gaussian weights that is an expansion in K*, so closed forms use the many
+rows of `sampled_rows`. Signs do not matter: on a tree, flipping spins makes all couplings positive.
 """
 
 import functools
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
-from scipy.special import gammainccinv, gammaincinv, gammaln
+from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, ndtri
 
 from sweep.arrays import Floats
 
@@ -131,3 +132,22 @@ def kinds_of_row(graph: Graph) -> Rows:
             for whole, new in zip((shares, degrees, lengths), coupled, strict=True)
         )
     return Rows(shares / shares.sum(), degrees, lengths / graph.degree)
+
+
+@functools.lru_cache(maxsize=4)
+def sampled_rows(graph: Graph) -> tuple[Floats, Floats]:
+    """Shares and K*/√q* of a quasi-random sample of rows with Gaussian weights, padded by zeros."""
+    from scipy.stats import qmc  # slow to import, and rarely needed
+
+    degrees, degree_shares = _degrees(graph)
+    width = int(degrees.max())
+    count = 15 if width <= 40 else 13
+    points = qmc.Sobol(width + 2, scramble=False).random_base2(count) + 0.5 ** (count + 1)
+    # Degrees and lengths are drawn too widely and weighted back, as the extreme rows matter most.
+    by_length, by_degree = wide = ndtri(points[:, :2].T) * [[2.0], [1.5]]
+    shares = np.exp((ndtri(points[:, :2].T) ** 2 - wide**2).sum(axis=0) / 2)
+    degree = degrees[np.cumsum(degree_shares[:-1]).searchsorted(ndtr(by_degree))]
+    squared_length = 2 * gammainccinv(np.maximum(degree, 1) / 2, ndtr(-by_length))
+    rows = ndtri(points[:, 2:]) * (np.arange(width) < degree[:, None])
+    scale = squared_length / np.where(degree > 0, np.sum(rows**2, axis=1), 1) / graph.degree
+    return shares / shares.sum(), rows * np.sqrt(scale)[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sweep.arrays import Floats
-from sweep.methods.objectives import Objective
+from sweep.methods.objectives import Objective, Quadratic
 from sweep.theory.prox import moreau_envelope, prox
 from sweep.theory.quadrature import mean_objective, mean_response
 from sweep.theory.spectra import Averages, Number, Spectrum
@@ -58,6 +58,11 @@ class Saddle:
     def epsilon(self) -> float:
         """ε² = (q − 2R + q*) / sqrt(q q*)."""
         return float(row_error(self.R, self.q, self.q_star))
+
+    @property
+    def delta(self) -> float:
+        """The δ of the quadratic objective; NaN for any other."""
+        return self.objective.delta if isinstance(self.objective, Quadratic) else math.nan
 
     @property
     def free_energy(self) -> float:

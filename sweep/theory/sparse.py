@@ -14,7 +14,8 @@ import cmath
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -24,51 +25,55 @@ from sweep.arrays import Floats
 from sweep.methods.objectives import Objective, Quadratic
 from sweep.theory.newton import Root, find_root, follow_ridge
 from sweep.theory.quadrature import Signal, mean_objective, outline
-from sweep.theory.rows import Graph, kinds_of_row
+from sweep.theory.rows import Graph, kinds_of_row, sampled_rows
 from sweep.theory.solution import NOT_CONVERGED, NoValue, check_samples, row_error
 from sweep.theory.spectra import Number
 
 
-@dataclass(frozen=True)
-class RowSolution:
-    """One kind of row: its share, d and K₀, and the solution K̄, Q and v."""
-
-    objective: Objective
-    share: float
-    degree: int
-    coupling: float
-    fitted: float
-    noise: float
-    v: float
+# Up to here, rows of equal couplings stand for Gaussian ones to 0.3 %, with pseudolikelihood and
+# interaction screening. Other objectives distort unequal couplings, and then they do not.
+MAX_Q_STAR_GAUSSIAN = 1
+# Beyond this the weights are so weak that equal rows serve the closed forms too.
+_MAX_SAMPLED_DEGREE = 200
 
 
 @dataclass(frozen=True)
 class SparseSaddle:
-    """Means over the `rows` of a sparse graph.
+    """Means over the rows of a sparse graph, of the quantities that `predict` gives.
 
     A spin without neighbours has an infinite ε, so `epsilon` is the mean over the others.
     """
 
     alpha: float
     q_star: float
-    v: float
     R: float
     q: float
     epsilon: float
-    rows: tuple[RowSolution, ...] = field(repr=False)
+    v: float
+    delta: float
+    free_energy: float
     gamma: float = 0.0
 
-    @property
-    def free_energy(self) -> float:
-        """f = α E[ρ(k)]: the minimum of a row's objective, divided by N."""
-        return self.alpha * sum(row.share * _loss(row, self.alpha) for row in self.rows)
+
+class _TrueRows(NamedTuple):
+    """For each row its share of all rows, and sums over its edges."""
+
+    shares: Floats
+    strength: Floats  # Σ K*²
+    precision: Floats  # 1 + Σ sinh²K*, its diagonal entry of the inverse correlations B
+    overlap: Floats  # −Σ B K*, with B = −sinh K* cosh K* on an edge
+    square: Floats  # Σ B²
 
 
-def _loss(row: RowSolution, alpha: float) -> float:
-    if isinstance(row.objective, Quadratic):
-        return row.noise * (alpha - 1) ** 2 / alpha - row.objective.delta**2
-    signal = _signal(row.degree, row.coupling)
-    return mean_objective(row.objective, row.v, row.fitted, row.noise**0.5, signal)
+class _FittedRows(NamedTuple):
+    """For each row; a number stands for all."""
+
+    overlap: Floats  # Σ K̄ K*
+    square: Floats  # Σ K̄²
+    noise: Floats  # Q
+    v: Floats | float
+    delta: Floats | float
+    loss: Floats  # E[ρ(k)]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -112,17 +117,34 @@ def critical_alpha(graph: Graph, q_star: float) -> float:
     return max(_row_critical_alpha(degree, k0) for _, degree, k0 in _kinds(graph, q_star))
 
 
-def _quadratic_row(
-    delta: float, alpha: float, degree: int, coupling: float
-) -> tuple[float, float, float]:
-    """v, K̄ and √Q for ρ = k² − 2δk."""
-    precision = 1 + degree * math.sinh(coupling) ** 2
-    fitted = delta * math.sinh(2 * coupling) / (2 * precision)
-    return 1 / (2 * (alpha - 1)), fitted, delta / math.sqrt(precision * (alpha - 1))
+@functools.lru_cache(maxsize=8)
+def _true_rows(graph: Graph, q_star: float, sampled: bool) -> _TrueRows:
+    if sampled:
+        shares, unit = sampled_rows(graph)
+        couplings, repeats = math.sqrt(q_star) * unit, np.ones(1)
+    else:
+        shares, repeats, couplings = np.array(_kinds(graph, q_star)).T
+        couplings = couplings[:, None]
+    inverse = np.sinh(2 * couplings) / 2
+    terms = couplings**2, np.sinh(couplings) ** 2, inverse * couplings, inverse**2
+    strength, excess, overlap, square = (repeats * term.sum(axis=1) for term in terms)
+    return _TrueRows(shares, strength, 1 + excess, overlap, square)
+
+
+def _quadratic_rows(delta: float | None, alpha: float, true: _TrueRows) -> _FittedRows:
+    """For ρ = k² − 2δk: K̄ = −δB_ij/B_ii and Q = δ²/(B_ii (α − 1)), whatever the couplings.
+
+    `delta=None` is mean field, which has δ = B_ii α/(α − 1) in each row.
+    """
+    deltas = true.precision * (alpha / (alpha - 1)) if delta is None else delta
+    scale = deltas / true.precision
+    loss = deltas * (scale * (1 - 1 / alpha) - deltas)
+    noise, v = deltas * scale / (alpha - 1), 1 / (2 * (alpha - 1))
+    return _FittedRows(scale * true.overlap, scale**2 * true.square, noise, v, deltas, loss)
 
 
 def _general_row(objective: Objective, alpha: float, degree: int, coupling: float) -> list[float]:
-    """v, K̄ and √Q for any ρ. A ridge enters only as a path to the solution."""
+    """v, K̄, √Q and E[ρ(k)] for any ρ. A ridge enters only as a path to the solution."""
     shape, signal = outline(objective), _signal(degree, coupling)
     mean, mean_square = signal.weights[1:].sum(axis=1).tolist()
     critical = _row_critical_alpha(degree, coupling) if shape.always_falls else 1.0
@@ -145,46 +167,57 @@ def _general_row(objective: Objective, alpha: float, degree: int, coupling: floa
         if ridge:
             v, pull = 1 / ridge, shape.pull / ridge
             return [v, alpha * pull * mean / degree if degree else 1.0, alpha**0.5 * pull]
+        # From the quadratic that resembles the objective.
         delta = shape.reach * (1 + degree * math.tanh(coupling) ** 2 * shape.always_falls)
         delta *= math.sqrt((alpha - 1) / (alpha - critical))
-        v, fitted, sigma = _quadratic_row(delta, alpha, degree, coupling)
-        return [v * 2 * delta / shape.pull, fitted if degree else 1.0, sigma]
+        scale = delta / (1 + degree * math.sinh(coupling) ** 2)
+        fitted = scale * math.sinh(2 * coupling) / 2 if degree else 1.0
+        return [delta / (shape.pull * (alpha - 1)), fitted, math.sqrt(delta * scale / (alpha - 1))]
 
     strong = 100 * alpha * (1 + mean_square / max(degree, 1)) * shape.pull / shape.reach
     if (root := follow_ridge(solve_at, guess_at, 0.0, strong)) is None:
         raise NoValue(NOT_CONVERGED)
-    return root.unknowns
+    v, fitted, sigma = root.unknowns
+    return [v, fitted, sigma, mean_objective(objective, v, fitted, sigma, signal)]
+
+
+def _general_rows(objective: Objective, alpha: float, q_star: float, graph: Graph) -> _FittedRows:
+    if graph.weights == "gaussian" and q_star > MAX_Q_STAR_GAUSSIAN:
+        raise NoValue(
+            f"with Gaussian weights on a sparse graph and q* > {MAX_Q_STAR_GAUSSIAN}, only the "
+            "quadratic and mean field can be averaged over rows accurately"
+        )
+    check_samples(alpha, critical_alpha(graph, q_star) if outline(objective).always_falls else 1.0)
+    kinds = _kinds(graph, q_star)
+    _, degree, coupling = np.array(kinds).T
+    v, fitted, sigma, loss = np.array([_general_row(objective, alpha, *k[1:]) for k in kinds]).T
+    return _FittedRows(degree * fitted * coupling, degree * fitted**2, sigma**2, v, math.nan, loss)
 
 
 def solve(objective: Objective | None, alpha: float, q_star: float, graph: Graph) -> SparseSaddle:
-    """The means over rows; raises NoValue if a kind of row has no solution.
-
-    `objective=None` is mean field: the quadratic with δ = (1 + d sinh²K₀) α/(α − 1) in each row.
-    """
-    falls = not isinstance(objective, Quadratic | None) and outline(objective).always_falls
-    check_samples(alpha, critical_alpha(graph, q_star) if falls else 1.0)
-    rows = []
-    for share, degree, coupling in _kinds(graph, q_star):
-        rho = objective or Quadratic((1 + degree * math.sinh(coupling) ** 2) * alpha / (alpha - 1))
-        if isinstance(rho, Quadratic):
-            v, fitted, sigma = _quadratic_row(rho.delta, alpha, degree, coupling)
+    """The means over rows, or NoValue if some have no solution. `objective=None` is mean field."""
+    with np.errstate(all="ignore"):
+        if objective is None or isinstance(objective, Quadratic):
+            check_samples(alpha, 1.0)
+            sampled = graph.weights == "gaussian" and graph.degree <= _MAX_SAMPLED_DEGREE
+            true = _true_rows(graph, q_star, sampled)
+            fitted = _quadratic_rows(objective.delta if objective else None, alpha, true)
         else:
-            with np.errstate(all="ignore"):
-                v, fitted, sigma = _general_row(rho, alpha, degree, coupling)
-        rows.append(RowSolution(rho, share, degree, coupling, fitted * (degree > 0), sigma**2, v))
-    return _average(tuple(rows), alpha, q_star)
+            fitted = _general_rows(objective, alpha, q_star, graph)
+            true = _true_rows(graph, q_star, False)
 
+        def mean(values: Floats | float) -> float:
+            return float(np.sum(true.shares * values) if np.ndim(values) else values)
 
-def _average(rows: tuple[RowSolution, ...], alpha: float, q_star: float) -> SparseSaddle:
-    table: Floats = np.array(
-        [(r.share, r.degree, r.coupling, r.fitted, r.noise, r.v) for r in rows]
-    )
-    share, degree, coupling, fitted, noise, v = table.T
-    overlap = degree * fitted * coupling
-    q = degree * fitted**2 + noise * (1 + share @ (degree * np.sinh(coupling) ** 2))
-    coupled = degree > 0
-    errors = row_error(overlap[coupled], q[coupled], (degree * coupling**2)[coupled])
-    epsilon = float(np.average(errors, weights=share[coupled]))
-    return SparseSaddle(
-        alpha, q_star, float(share @ v), float(share @ overlap), float(share @ q), epsilon, rows
-    )
+        q, coupled = fitted.square + fitted.noise * mean(true.precision), true.strength > 0
+        errors = np.where(coupled, row_error(fitted.overlap, q, true.strength), 0.0)
+        return SparseSaddle(
+            alpha,
+            q_star,
+            R=mean(fitted.overlap),
+            q=mean(q),
+            epsilon=mean(errors) / mean(1.0 * coupled),
+            v=mean(fitted.v),
+            delta=mean(fitted.delta),
+            free_energy=alpha * mean(fitted.loss),
+        )
