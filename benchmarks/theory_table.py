@@ -25,7 +25,7 @@ from sweep.inference.measures import overlaps
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import PRESETS, as_method
 from sweep.theory.limit import limit
-from sweep.theory.predict import tuned, why_no_limit, why_no_theory
+from sweep.theory.predict import why_no_limit, why_no_theory
 
 PAGE = Path(__file__).parents[1] / "docs" / "theory.md"
 SEEDS = {100: 96, 400: 12, 1600: 3}
@@ -77,9 +77,8 @@ def simulate(case, n_spins, seed):
     design = Design(sweep.sample(true, round(case.alpha * n_spins), seed=seed, sweeps=SWEEPS))
     estimates = {}
     for method in case.methods(symmetrize=False):
-        gamma, delta = tuned(method, case.alpha, case.q_star, case.ensemble)
-        numeric = replace(method, gamma=gamma, delta=delta) if method.delta == "cavity" else method
-        estimates[label(method)] = reconstruct(design, numeric, case.q_star).couplings
+        found = reconstruct(design, method, case.q_star, ensemble=case.ensemble)
+        estimates[label(method)] = found.couplings
     for method in case.methods(symmetrize=True):
         rows = estimates[label(replace(method, symmetrize=False))]
         estimates[label(method)] = (rows + rows.T) / 2

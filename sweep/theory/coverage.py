@@ -67,7 +67,7 @@ def why_not_ensemble(definition: Definition) -> str | None:
 def why_not_pair(method: Method, definition: Definition, theory: str) -> str | None:
     """As `why_no_theory`, for an ensemble that is already a definition."""
     spectra.check_theory(theory)
-    if not getattr(method, "row_wise", True):
+    if not method.row_wise:
         return "the theory is for methods that minimise a convex ρ row by row"
     if reason := why_not_ensemble(definition):
         return reason

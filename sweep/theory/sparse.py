@@ -29,7 +29,6 @@ from sweep.theory.rows import Graph, kinds_of_row, sampled_rows
 from sweep.theory.solution import NOT_CONVERGED, NoValue, check_samples, row_error
 from sweep.theory.spectra import Number
 
-
 # Up to here, rows of equal couplings stand for Gaussian ones to 0.3 %, with pseudolikelihood and
 # interaction screening. Other objectives distort unequal couplings, and then they do not.
 MAX_Q_STAR_GAUSSIAN = 1
@@ -128,6 +127,11 @@ def _true_rows(graph: Graph, q_star: float, sampled: bool) -> _TrueRows:
     inverse = np.sinh(2 * couplings) / 2
     terms = couplings**2, np.sinh(couplings) ** 2, inverse * couplings, inverse**2
     strength, excess, overlap, square = (repeats * term.sum(axis=1) for term in terms)
+    if sampled:
+        # The rarest rows dominate the mean of Σ B², so their shares are set to make that exact.
+        exact = graph.degree * math.expm1(8 * q_star / graph.degree) / 8
+        centred = square - shares @ square
+        shares = shares * (1 + centred * (exact - shares @ square) / (shares @ centred**2))
     return _TrueRows(shares, strength, 1 + excess, overlap, square)
 
 

@@ -90,6 +90,3 @@ def gaussian(theory: str, q_star: float) -> Spectrum:
 def hopfield(q_star: float, load: float) -> Spectrum:
     """The spectrum of `load` × N patterns, at β = sqrt(q*/load)."""
     return Spectrum(q_star, math.sqrt(q_star / load))
-
-
-width = gaussian
