@@ -2,36 +2,27 @@
 
 import contextlib
 import errno
-import functools
 import os
 import re
-import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import fsspec
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
 
+from sweep.cube.buckets import Bucket
+from sweep.cube.folders import Folder, broken_link
+from sweep.cube.zarr_files import ZarrFiles
 from sweep.errors import InputError, StoreError, SweepError, describe, missing_extra
 
 StoreLike = str | os.PathLike[str]
-# A cached listing would hide another writer's lock, or a chunk that has just been written.
-_OPTIONS = {"use_listings_cache": False}
 _DRIVERS = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
-
-
-# fsspec makes a new client for each thread, and an S3 client takes a good part of a second.
-@functools.lru_cache(maxsize=32)
-def _filesystem(url: str) -> Any:
-    return fsspec.core.url_to_fs(url, **_OPTIONS)
-
-
-@functools.lru_cache(maxsize=32)
-def _remote_store(url: str, read_only: bool) -> Store:
-    return FsspecStore.from_url(url, dict(_OPTIONS), read_only=read_only)
+_REMEDIES: dict[int | None, str] = {
+    errno.ENOSPC: "free some space",
+    errno.EDQUOT: "free some space",
+    errno.EFBIG: "free some space",
+    errno.EROFS: "copy it to a place that can be written to",
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +38,13 @@ class Location:
             raise InputError(f"a store is a path or a URL, not {store!r:.60}")
         path = name.removeprefix("file://")
         if "://" not in path:
-            return cls(os.path.abspath(os.path.expanduser(path)), name)
+            path = os.path.abspath(os.path.expanduser(path))
+            if link := broken_link(path):
+                raise InputError(
+                    f"cannot use the store {name}: {link} is a link to {os.readlink(link)}, which "
+                    "does not exist; mount or create that, or remove the link"
+                )
+            return cls(path, name)
         if re.search(r"://[^/]*:[^@]*@|\?", name):
             raise InputError(
                 "the store's URL holds credentials or a query; put credentials in the "
@@ -72,66 +69,43 @@ class Location:
     def remote(self) -> bool:
         return "://" in self.url
 
-    def _resolve(self, key: str) -> tuple[Any, str]:
-        filesystem, root = _filesystem(self.url)
-        return filesystem, f"{root}/{key}".rstrip("/")
+    @property
+    def _files(self) -> Bucket | Folder:
+        return Bucket(self.url) if self.remote else Folder(self.url)
 
     def zarr_store(self, *, read_only: bool) -> Store:
-        if self.remote:
-            return _remote_store(self.url, read_only)
-        return LocalStore(self.url, read_only=read_only)
+        return ZarrFiles(self, read_only=read_only)
 
     def read(self, key: str) -> bytes | None:
         try:
-            if not self.remote:
-                return Path(self.url, key).read_bytes()
-            filesystem, path = self._resolve(key)
-            return bytes(filesystem.cat_file(path))
+            return self._files.read(key)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     def names(self, key: str = "") -> list[str]:
         """The entries of a folder; none if it does not exist."""
         try:
-            if not self.remote:
-                return os.listdir(Path(self.url, key))
-            filesystem, path = self._resolve(key)
-            return [entry.rpartition("/")[2] for entry in filesystem.ls(path, detail=False)]
+            return self._files.names(key)
         except FileNotFoundError:
             return []
 
-    def write(self, key: str, data: bytes, *, exclusive: bool = False) -> None:
-        """Write all of `data` or nothing. If `exclusive`, an existing key is a FileExistsError."""
-        if self.remote:
-            filesystem, path = self._resolve(key)
-            filesystem.pipe_file(path, data, **({"mode": "create"} if exclusive else {}))
-            return
-        target = Path(self.url, key)
-        # Outside the array folders, so that what a killed writer leaves cannot confuse a reader.
-        draft = Path(self.url, "_sweep", f"{uuid.uuid4().hex}.partial")
-        for folder in (draft.parent, target.parent):
-            folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            if not exclusive:
-                draft.replace(target)
-                return
-            try:
-                os.link(draft, target)
-            except FileExistsError:
-                # On NFS a link can succeed and still report failure; its count tells (open(2)).
-                if draft.stat().st_nlink != 2:
-                    raise
-        finally:
-            draft.unlink(missing_ok=True)
+    def keys(self, key: str = "") -> list[str]:
+        """The keys of all the files below a folder."""
+        return self._files.keys(key)
+
+    def write(
+        self, key: str, data: bytes, *, exclusive: bool = False, durable: bool = True
+    ) -> None:
+        """Write all of `data` or nothing. If `durable`, it reaches the disk before it is in place.
+
+        If `exclusive`, an existing key is a FileExistsError. `data` must then be unlike any that
+        the key may hold, as it is how a writer knows its own file from a rival's.
+        """
+        self._files.write(key, data, exclusive=exclusive, durable=durable)
 
     def delete(self, key: str) -> None:
-        filesystem, path = self._resolve(key)
         with contextlib.suppress(FileNotFoundError):
-            filesystem.rm_file(path)
+            self._files.delete(key)
 
     @contextlib.contextmanager
     def errors(self, action: str) -> Iterator[None]:
@@ -141,8 +115,9 @@ class Location:
         except SweepError:
             raise
         except Exception as error:
-            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            remedy = "free some space" if full else "check that it is reachable and permitted"
+            remedy = _REMEDIES.get(
+                getattr(error, "errno", None), "check that it is reachable and permitted"
+            )
             if is_damage(error):
                 remedy = f"if it is damaged, run `sweep verify {self} --repair`"
             raise StoreError(

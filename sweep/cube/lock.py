@@ -4,9 +4,13 @@ Each holder creates the next numbered file in `_sweep/lock`, and the highest num
 the store. Nobody deletes or rewrites the file of a live rival, so two processes that find
 the same dead holder cannot both win. The create is a hard link on disks (safe on NFS) and a
 conditional write on object stores.
+
+A lease that has run out, as when a laptop sleeps, is taken again in the same way. So its
+holder goes on if no rival came, and cannot win beside a rival that comes just then.
 """
 
 import contextlib
+import errno
 import getpass
 import json
 import os
@@ -26,6 +30,25 @@ from sweep.errors import InputError, StoreError, TryAgain
 
 FOLDER = "_sweep/lock"
 DEFAULT_SECONDS = 120.0
+# How long a new file may stay empty on a disk without hard links, before its maker counts as dead.
+EMPTY_SECONDS = 2.0
+
+Record = dict[str, Any]
+_FIELDS = {"token", "expires", "machine", "pid", "birth", "user", "host", "since"}
+
+
+class LeaseLost(TryAgain):
+    """The run may no longer write to its store."""
+
+    results_saved = False
+
+    @classmethod
+    def of(cls, location: Location, latest: Record | None, token: str) -> "LeaseLost":
+        rival = f" to {_who(latest)}" if latest and latest["token"] != token else ""
+        return cls(
+            f"this run lost its lease on {location}{rival}. Results that it had not yet written "
+            "were not saved; run again to compute them"
+        )
 
 
 def _lease_seconds() -> float:
@@ -62,15 +85,57 @@ def _user() -> str:
         return "an unnamed user"
 
 
-def _latest(location: Location) -> tuple[int, dict[str, Any] | None]:
-    number = max((int(name) for name in location.names(FOLDER) if name.isdigit()), default=0)
+def _numbers(location: Location) -> list[int]:
+    return [int(name) for name in location.names(FOLDER) if name.isdecimal()]
+
+
+def _latest(location: Location) -> tuple[int, Record | None]:
+    """The highest number, with its record unless that is damaged."""
+    deadline = time.monotonic() + EMPTY_SECONDS
+    while number := max(_numbers(location), default=0):
+        # A file that has gone since the listing was cleared away by a later holder.
+        if (raw := location.read(f"{FOLDER}/{number}")) or time.monotonic() > deadline:
+            return number, _parsed(raw)
+        time.sleep(0.02)
+    return 0, None
+
+
+def _parsed(raw: bytes | None) -> Record | None:
     try:
-        return number, json.loads(location.read(f"{FOLDER}/{number}") or b"null")
+        record = json.loads(raw or b"null")
     except ValueError:  # writes are atomic, so no live holder leaves a torn file
-        return number, None
+        return None
+    return record if isinstance(record, dict) and record.keys() >= _FIELDS else None
 
 
-def _is_live(record: dict[str, Any] | None) -> bool:
+def _write(
+    location: Location, number: int, record: Record, expires: float, *, exclusive: bool = False
+) -> None:
+    # `nonce` makes each write unlike any other, as an exclusive one has to be.
+    data = json.dumps(record | {"expires": expires, "nonce": uuid.uuid4().hex}).encode()
+    location.write(f"{FOLDER}/{number}", data, exclusive=exclusive)
+
+
+def _create(location: Location, number: int, record: Record, seconds: float) -> bool:
+    try:
+        _write(location, number, record, time.time() + seconds, exclusive=True)
+    except FileExistsError:
+        return False
+    except OSError as error:
+        if error.errno == errno.ENOSYS:  # S3's NotImplemented
+            raise _cannot_be_locked(location) from None
+        raise
+    return True
+
+
+def _cannot_be_locked(location: Location) -> StoreError:
+    return StoreError(
+        f"{location} has no conditional writes, so it cannot be locked; use a disk, or an object "
+        "store that honours If-None-Match"
+    )
+
+
+def _is_live(record: Record | None) -> bool:
     if record is None or record["expires"] < time.time():
         return False
     if record["machine"] != _machine():
@@ -82,7 +147,7 @@ def _is_live(record: dict[str, Any] | None) -> bool:
     return birth is not None and abs(birth - record["birth"]) < 5
 
 
-def _who(record: dict[str, Any]) -> str:
+def _who(record: Record) -> str:
     return (
         f"{record['user']} on {record['host']} (process {record['pid']}, since {record['since']})"
     )
@@ -101,14 +166,32 @@ class Ticket:
     location: Location
     number: int
     token: str
+    seconds: float = DEFAULT_SECONDS
 
     def visible(self) -> bool:
-        return self.token.encode() in (self.location.read(f"{FOLDER}/{self.number}") or b"")
+        """Whether this is the client's store. `check` tells if a rival has taken it since."""
+        number, record = _latest(self.location)
+        if record is not None and record["token"] == self.token:
+            return True
+        return number > self.number and _is_live(record)
 
     def check(self) -> None:
-        _, record = _latest(self.location)
-        if record is None or record["token"] != self.token or record["expires"] < time.time():
-            raise TryAgain(f"this run lost its lease on {self.location}, and stopped; run again")
+        """Raise LeaseLost, unless the lease is this run's and will last for a write."""
+        self.current()
+
+    def current(self) -> tuple[int, Record]:
+        """The number and the record of the lease, which is taken again if it has run out."""
+        for _ in range(10):  # the run's other processes may be taking it again too
+            number, record = _latest(self.location)
+            if record is None or record["token"] != self.token or not record["expires"]:
+                break
+            # The margin is for clocks that disagree.
+            if time.time() < record["expires"] - self.seconds / 4:
+                return number, record
+            created = _create(self.location, number + 1, record, self.seconds)
+            if created and _latest(self.location)[0] == number + 1:
+                return number + 1, record
+        raise LeaseLost.of(self.location, record, self.token)
 
 
 class Lease:
@@ -117,9 +200,9 @@ class Lease:
     def __init__(self, location: Location) -> None:
         self._location, self._seconds = location, _lease_seconds()
         self._stop = threading.Event()
-        self._lost: TryAgain | None = None
+        self._lost: LeaseLost | None = None
         self._renewer = threading.Thread(target=self._renew, daemon=True, name="sweep-lease")
-        self._record: dict[str, Any] = {
+        self._record: Record = {
             "token": uuid.uuid4().hex,
             "user": _user(),
             "host": socket.gethostname(),
@@ -130,28 +213,29 @@ class Lease:
         }
 
     def __enter__(self) -> "Lease":
-        with self._location.errors("lock"):
-            number, record = _latest(self._location)
+        location = self._location
+        with location.errors("lock"):
+            number, record = _latest(location)
             if not _is_live(record):
-                self.ticket = Ticket(self._location, number + 1, self._record["token"])
-                if self._create() and _latest(self._location)[0] == number + 1:
+                self.ticket = Ticket(location, number + 1, self._record["token"], self._seconds)
+                created = _create(location, number + 1, self._record, self._seconds)
+                latest, record = _latest(location)
+                if created and latest == number + 1:
                     return self._begin()
-                record = _latest(self._location)[1]
         raise TryAgain(
-            f"{self._location} is being written by {_who(record) if record else 'another run'}; "
+            f"{location} is being written by {_who(record) if record else 'another run'}; "
             f"run again when that ends. A dead writer's lock clears within {self._seconds:g} s"
         )
 
     def _begin(self) -> "Lease":
-        if self._create():
-            self._write(0.0)
-            raise StoreError(
-                f"{self._location} has no conditional writes, so it cannot be locked; use a "
-                "disk, or an object store that honours If-None-Match"
-            )
-        for name in self._location.names(FOLDER):
-            if name.isdigit() and int(name) < self.ticket.number:
-                self._location.delete(f"{FOLDER}/{name}")
+        location, mine = self._location, self.ticket.number
+        if _create(location, mine, self._record, self._seconds):
+            _write(location, mine, self._record, 0.0)
+            raise _cannot_be_locked(location)
+        with contextlib.suppress(OSError):  # old files do no harm where they may not be deleted
+            for number in _numbers(location):
+                if number < mine:
+                    location.delete(f"{FOLDER}/{number}")
         self._renewer.start()
         return self
 
@@ -159,35 +243,23 @@ class Lease:
         self._stop.set()
         self._renewer.join(timeout=5)
         with contextlib.suppress(Exception):  # an unreleased lease ends by itself
-            self._write(0.0)
-
-    def _write(self, expires: float, *, exclusive: bool = False) -> None:
-        data = json.dumps(self._record | {"expires": expires}).encode()
-        self._location.write(f"{FOLDER}/{self.ticket.number}", data, exclusive=exclusive)
-        self._expires = expires
-
-    def _create(self) -> bool:
-        try:
-            self._write(time.time() + self._seconds, exclusive=True)
-        except FileExistsError:
-            return False
-        return True
+            number, record = _latest(self._location)
+            if record and record["token"] == self.ticket.token:
+                _write(self._location, number, record, 0.0)
 
     def _renew(self) -> None:
         while not self._stop.wait(self._seconds / 8):
             try:
-                self.check()
-                self.ticket.check()
-                self._write(time.time() + self._seconds)
-            except TryAgain as lost:
+                number, record = self.ticket.current()
+                if not self._stop.is_set():
+                    _write(self._location, number, record, time.time() + self._seconds)
+            except LeaseLost as lost:
                 self._lost = lost
                 return
-            except Exception:  # a passing fault; if it lasts, `check` stops the run
+            except Exception:  # a passing fault; if it lasts, the next write stops the run
                 continue
 
     def check(self) -> None:
-        """Raise if the lease is gone, or so near its end that clocks might disagree."""
+        """Raise if the lease is known to be lost. It does not touch the store."""
         if self._lost:
             raise self._lost
-        if time.time() > self._expires - self._seconds / 4:
-            raise TryAgain(f"this run lost its lease on {self._location}, and stopped; run again")

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import subprocess
@@ -10,7 +11,7 @@ import pytest
 
 import sweep
 from sweep.cube.location import Location
-from sweep.cube.lock import Lease, holder
+from sweep.cube.lock import Lease, LeaseLost, holder
 from tests.support import wait_for
 
 HOLD = """
@@ -21,14 +22,29 @@ os.kill(os.getpid(), signal.SIGKILL)
 """
 
 
-def test_of_many_rivals_exactly_one_wins():
+def link_within_a_folder(source, target, link=os.link):
+    """As on BeeGFS and AFS."""
+    if Path(source).parent != Path(target).parent:
+        raise OSError(errno.EXDEV, "Invalid cross-device link")
+    link(source, target)
+
+
+def no_link(source, target):
+    """As on exFAT."""
+    raise OSError(errno.EPERM, "Operation not permitted")
+
+
+@pytest.mark.parametrize("link", [os.link, link_within_a_folder, no_link, None])
+def test_of_many_rivals_exactly_one_wins(link, monkeypatch):
+    monkeypatch.setattr(os, "link", link) if link else monkeypatch.delattr(os, "link")
+
     def attempt(_):
         try:
             return Lease(Location.of("c.zarr")).__enter__()
         except sweep.TryAgain:
             return None
 
-    for _ in range(20):
+    for _ in range(10):
         with ThreadPoolExecutor(8) as pool:
             (winner,) = filter(None, pool.map(attempt, range(8)))
         assert str(os.getpid()) in holder(Location.of("c.zarr"))
@@ -68,3 +84,69 @@ def test_a_store_without_conditional_writes_is_refused(monkeypatch):
     monkeypatch.setattr(Location, "write", lambda self, key, data, **_: write(self, key, data))
     with pytest.raises(sweep.StoreError, match="no conditional writes"), Lease(Location.of("c")):
         pass
+
+
+@pytest.fixture
+def sleep(monkeypatch):
+    """Moves the clock on by an hour, during which no thread has run."""
+    hours, now = [], time.time
+    monkeypatch.setattr(time, "time", lambda: now() + 3600 * len(hours))
+    return lambda: hours.append(1)
+
+
+def test_after_a_sleep_the_lease_goes_on_if_no_rival_came(sleep):
+    location = Location.of("c.zarr")
+    with Lease(location) as lease:
+        for _ in range(2):
+            sleep()
+            assert holder(location) is None
+            lease.check()
+            with ThreadPoolExecutor(4) as workers:
+                list(workers.map(lambda _: lease.ticket.check(), range(4)))
+            assert lease.ticket.visible()
+            with pytest.raises(sweep.TryAgain, match="being written"), Lease(location):
+                pass
+    assert holder(location) is None
+    with pytest.raises(LeaseLost):
+        lease.ticket.check()
+
+
+def test_a_rival_that_came_and_went_in_a_sleep_ends_the_lease(sleep):
+    location = Location.of("c.zarr")
+    with Lease(location) as lease:
+        sleep()
+        with Lease(location):
+            assert lease.ticket.visible()
+        with pytest.raises(LeaseLost, match=rf"process {os.getpid()}.*were not saved") as caught:
+            lease.ticket.check()
+    assert not caught.value.results_saved
+
+
+def test_a_waking_holder_and_a_rival_never_both_win(sleep):
+    location = Location.of("c.zarr")
+
+    def won(attempt):
+        try:
+            attempt()
+        except sweep.TryAgain:
+            return False
+        return True
+
+    for _ in range(20):
+        with Lease(location) as lease, ThreadPoolExecutor(2) as pool:
+            sleep()
+            rival = Lease(location)
+            waker_won, rival_won = pool.map(won, [lease.ticket.check, rival.__enter__])
+            assert waker_won != rival_won
+        if rival_won:
+            rival.ticket.check()  # the loser's release has not touched it
+            rival.__exit__()
+
+
+@pytest.mark.parametrize("content", ["", "{", "[]", '{"token": "x"}'])
+def test_a_damaged_lock_holds_nothing(content, monkeypatch):
+    monkeypatch.setattr("sweep.cube.lock.EMPTY_SECONDS", 0.05)
+    Path("c.zarr/_sweep/lock").mkdir(parents=True)
+    Path("c.zarr/_sweep/lock/7").write_text(content)
+    with Lease(Location.of("c.zarr")) as lease:
+        assert lease.ticket.number == 8

@@ -1,0 +1,88 @@
+"""What must hold on every object store: S3, Ceph's gateway, Azure Blob Storage and GCS."""
+
+import multiprocessing
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import sweep
+from sweep.cube.location import Location
+from sweep.cube.lock import Lease
+from tests import support
+from tests.parts import object_stores
+from tests.support import SMALL, assert_same_cube, workflow
+
+KINDS = ["moto", "azurite", "fake_gcs", pytest.param("ceph", marks=pytest.mark.slow)]
+SPEC = SMALL | {"keep": ["rows", "couplings"]}
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def make_bucket(request, tmp_path_factory):
+    with getattr(object_stores, request.param)(tmp_path_factory.mktemp(request.param)) as make:
+        yield make
+
+
+@pytest.fixture
+def store(make_bucket):
+    return f"{make_bucket()}/c.zarr"
+
+
+@pytest.fixture(scope="module")
+def on_disk(client, tmp_path_factory):
+    sweep.run(SPEC, store=(path := tmp_path_factory.mktemp("disk") / "c.zarr"), client=client)
+    return path
+
+
+def test_of_many_rivals_exactly_one_wins(store):
+    def attempt(_):
+        try:
+            return Lease(Location.of(store)).__enter__()
+        except sweep.TryAgain:
+            return None
+
+    for _ in range(5):
+        with ThreadPoolExecutor(4) as pool:
+            (winner,) = filter(None, pool.map(attempt, range(4)))
+        winner.ticket.check()
+        winner.__exit__()
+
+
+def test_two_rival_runs_make_one_whole_cube_and_end_quietly(store, on_disk, cli):
+    words = "run", workflow(**SPEC), "--store", store, "--workers", 1
+    rivals = [support.start(*words, log=log) for log in ("one", "other")]
+    statuses = sorted(rival.wait(300) for rival in rivals)
+    logs = Path("one").read_text() + Path("other").read_text()
+    assert statuses in ([0, 75], [0, 0]), logs  # the second may come when the first has ended
+    assert logs.count("computed 8 cells") == 1
+    assert ("is being written by" in logs) == (75 in statuses)
+    for noise in ("Traceback", "Unclosed", "Warning", "warning"):
+        assert noise not in logs
+    assert_same_cube(store, on_disk)
+
+    location = Location.of(store)
+    location.write("q/c/0/0/0/0", b"torn")
+    assert cli("verify", store, "--cells", 0)[0] == 1
+    assert cli("verify", store, "--repair", "--cells", 0)[0] == 0
+    assert sweep.status(store)["pending"] == 8
+
+
+def test_a_forked_process_makes_connections_of_its_own(store):
+    import zarr
+
+    location = Location.of(store)
+    array = zarr.create_array(location.zarr_store(read_only=False), shape=(2,), dtype=int)
+    array[0] = 5
+
+    def child():
+        array[1] = array[0] + 1
+        location.write("child", str(os.getpid()).encode())
+
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(60)
+    process.kill()
+    assert array[...].tolist() == [5, 6]
+    assert location.read("child") == str(process.pid).encode()
+    assert sorted(location.keys()) == ["c/0", "child", "zarr.json"]
