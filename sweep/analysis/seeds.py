@@ -1,64 +1,95 @@
-"""Means over seeds, which show the seeds that they leave out."""
+"""Means over seeds, which show the seeds that they leave out.
+
+One variable is in memory at a time, so a cube of any allowed size needs a few hundred megabytes.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
-from sweep.cube.reading import layout_of
+from sweep.analysis import contents
+from sweep.arrays import Array, Floats, Mask
 from sweep.cube.schema import CELL, Status
 from sweep.errors import InputError, unknown
 from sweep.inference.measures import OVERLAPS
 
-
-def quantities(cube: xr.Dataset) -> list[str]:
-    """The variables that can be averaged over seeds."""
-    records = ("gamma", "delta_used", "q_star_used", "iterations", "seconds", "energy_drift")
-    return [*OVERLAPS, *layout_of(cube).measures, *records, "rows_without_solution"]
+CONFIDENCE = 0.95
+# These have a value in a cell without a solution too, so their means leave no such seed out.
+COUNT_UNSOLVED = ("rows_without_solution", "wrong_graph")
 
 
-def _known(cube: xr.Dataset, name: str) -> str:
-    if name not in quantities(cube):
-        raise InputError(unknown("quantity", name, quantities(cube)))
-    return name
+def counted_values(cube: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """A quantity in memory, and the cells that count towards its mean."""
+    values, counted = contents.in_memory(cube[name]), cube.status == Status.DONE
+    if name not in COUNT_UNSOLVED:
+        return values, counted
+    unsolved = cube.status == Status.NO_SOLUTION
+    return (values.where(~unsolved, 1) if name == "wrong_graph" else values), counted | unsolved
 
 
-def _over_seeds(values: xr.DataArray, counted: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """Mean and standard error. A NaN in a counted cell spreads; it is never skipped."""
-    values, count = values.compute(scheduler="synchronous"), counted.sum("seed")
+def _mean_and_error(values: Array, counted: Mask) -> tuple[Floats, Floats]:
+    count, work = counted.sum(axis=-1), np.where(counted, values, 0.0)
     with np.errstate(all="ignore"):
-        mean = values.where(counted, 0).sum("seed", skipna=False) / count
-        squares = ((values - mean) ** 2).where(counted, 0).sum("seed", skipna=False)
-        return mean, (squares / (count * (count - 1)).where(count > 1)) ** 0.5
+        mean = work.sum(axis=-1) / count
+        np.subtract(work, mean[..., None], out=work, where=counted)
+        squares = np.square(work, out=work).sum(axis=-1)
+        return mean, np.sqrt(squares / np.where(count > 1, count * (count - 1), np.nan))
 
 
-def _with_seeds(cube: xr.Dataset) -> xr.Dataset:
-    if not isinstance(cube, xr.Dataset) or "layout" not in cube.attrs:
-        raise InputError("give a cube, as returned by sweep.run or sweep.open_cube")
-    return cube if "seed" in cube.dims else cube.expand_dims("seed")
+def over_seeds(values: xr.DataArray, counted: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Mean and standard error. A NaN in a counted cell spreads; it is never skipped."""
+    values, counted = xr.broadcast(values, counted)
+    mean, error = xr.apply_ufunc(
+        _mean_and_error,
+        values,
+        counted,
+        input_core_dims=[["seed"], ["seed"]],
+        output_core_dims=[[], []],
+    )
+    return mean, error
+
+
+def margin(error: xr.DataArray, count: xr.DataArray) -> xr.DataArray:
+    """Half the width of Student's interval for a mean. With one seed it is infinite."""
+    quantiles = special.stdtrit(np.arange(int(count.max()) + 1) - 1, (1 + CONFIDENCE) / 2)
+    return (error * count.copy(data=quantiles[count.to_numpy()])).where(count > 1, np.inf)
 
 
 def summary(cube: xr.Dataset, names: str | Sequence[str] | None = None) -> xr.Dataset:
     """Each quantity's mean over the done seeds, with `_sem`, and the counts of seeds by status.
 
-    R, q and epsilon also have `_theory` and `_deviation` = simulated / predicted − 1. Where
-    `no_solution` is above zero, the mean is of the luckier seeds only. `names` picks quantities.
+    R, q and epsilon also have `_theory` and `_deviation` = simulated / predicted − 1, and
+    `epsilon_above_limit` is epsilon / `epsilon_limit` − 1. Where `no_solution` is above zero, the
+    mean is of the luckier seeds only, but `wrong_graph` counts the others as failures. `names`
+    picks quantities.
     """
-    cube = _with_seeds(cube)
-    done = cube.status == Status.DONE
-    result = {"count": done.sum("seed")}
+    cube = contents.checked(cube)
+    result = {"count": (cube.status == Status.DONE).sum("seed")}
     for flag in (Status.NO_SOLUTION, Status.FAILED, Status.PENDING):
         result[flag.name.lower()] = (cube.status == flag).sum("seed")
-    names = [names] if isinstance(names, str) else names
-    names = quantities(cube) if names is None else [_known(cube, name) for name in names]
-    for name in names:
-        counted = done | (cube.status == Status.NO_SOLUTION) if name.startswith("rows") else done
-        result[name], result[f"{name}_sem"] = _over_seeds(cube[name], counted)
-    for name in (name for name in OVERLAPS if name in names):
-        theory = cube[f"{name}_theory"]
-        theory = theory.isel(seed=0, drop=True) if "seed" in theory.dims else theory
-        result[f"{name}_theory"], result[f"{name}_deviation"] = theory, result[name] / theory - 1
-    return xr.Dataset(result).transpose(..., *CELL[:3], missing_dims="ignore").drop_attrs(deep=True)
+    known = contents.quantities(cube)
+    names = known if names is None else [names] if isinstance(names, str) else names
+    for name in [contents.require(name, "quantity", known) for name in names]:
+        result[name], result[f"{name}_sem"] = over_seeds(*counted_values(cube, name))
+
+    def predicted(name: str) -> xr.DataArray:
+        return contents.in_memory(cube[name].isel(seed=0, drop=True, missing_dims="ignore"))
+
+    for name in (name for name in OVERLAPS if name in names and f"{name}_theory" in cube):
+        result[f"{name}_theory"] = predicted(f"{name}_theory")
+        result[f"{name}_deviation"] = result[name] / result[f"{name}_theory"] - 1
+    if "epsilon" in names and "epsilon_limit" in cube:
+        result["epsilon_limit"] = predicted("epsilon_limit")
+        result["epsilon_above_limit"] = result["epsilon"] / result["epsilon_limit"] - 1
+    return labelled(result)
+
+
+def labelled(variables: dict[str, xr.DataArray]) -> xr.Dataset:
+    """A Dataset in the cube's order of axes, without the descriptions of single cells."""
+    dataset = xr.Dataset(variables).transpose(..., *CELL[:3], missing_dims="ignore")
+    return dataset.drop_attrs(deep=True)
 
 
 def paired_difference(
@@ -69,15 +100,17 @@ def paired_difference(
     Gives `difference`, `difference_sem`, the `count` of seeds where both are done, and the
     counts of seeds left out because either has `no_solution`, or is `unfinished`.
     """
-    cube = _with_seeds(cube)
+    cube = contents.checked(cube)
+    if "method" not in cube.dims:
+        raise InputError("this selection from the cube has one method; a difference needs two")
     for name in (first, second):
         if name not in (methods := cube.method.values.tolist()):
             raise InputError(unknown("method", name, methods))
-    _known(cube, quantity)
+    contents.require(quantity, "quantity", contents.quantities(cube))
     a, b = (cube[["status", quantity]].sel({"method": name}, drop=True) for name in (first, second))
     both = (a.status == Status.DONE) & (b.status == Status.DONE)
     unsolved = (a.status == Status.NO_SOLUTION) | (b.status == Status.NO_SOLUTION)
-    mean, error = _over_seeds(a[quantity] - b[quantity], both)
+    mean, error = over_seeds(contents.in_memory(a[quantity] - b[quantity]), both)
     counts = {"count": both, "no_solution": unsolved, "unfinished": ~both & ~unsolved}
     totals = {name: mask.sum("seed") for name, mask in counts.items()}
-    return xr.Dataset({"difference": mean, "difference_sem": error} | totals).drop_attrs(deep=True)
+    return labelled({"difference": mean, "difference_sem": error} | totals)

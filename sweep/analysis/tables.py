@@ -6,20 +6,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sweep.analysis import contents
+from sweep.analysis.contents import AXES
 from sweep.analysis.seeds import summary
-from sweep.cube.schema import CELL, Status
+from sweep.cube.schema import Status
 
-AXES = ("n_spins", *CELL)
 _ROWS_AT_ONCE = 200_000
 
 
 def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
     """One row for each point; a variable along `theory` becomes one column for each theory."""
+    if "theory" in dataset.coords and "theory" not in dataset.dims:  # one theory was selected
+        predicted = [
+            n for n in map(str, dataset.data_vars) if n.endswith(("_theory", "_deviation"))
+        ]
+        dataset = dataset.assign({n: dataset[n].expand_dims("theory") for n in predicted})
     for name in [str(n) for n, variable in dataset.data_vars.items() if "theory" in variable.dims]:
         for theory in dataset.theory.values:
             column = f"{name.removesuffix('_theory')}_{theory}"
             dataset[column] = dataset[name].sel(theory=theory, drop=True)
-    dataset = dataset.drop_dims("theory", errors="ignore")
+    dataset = dataset.drop_dims(["theory", "alpha_curve"], errors="ignore")
+    dataset = dataset.drop_vars(["theory", "alpha_curve"], errors="ignore")
     axes = [axis for axis in AXES if axis in dataset.coords]
     dataset = dataset.expand_dims([axis for axis in axes if axis not in dataset.dims])
     table = dataset.compute(scheduler="synchronous").to_dataframe(axes).reset_index()
@@ -28,21 +35,24 @@ def _tidy(dataset: xr.Dataset) -> pd.DataFrame:
 
 def points(cube: xr.Dataset, names: Sequence[str] | None = None) -> pd.DataFrame:
     """The summary over seeds, one row for each (n_spins, alpha, q_star, method)."""
-    table = _tidy(summary(cube, names))
+    table = _tidy(summary(contents.with_all_axes(cube), names))
     asked = table[["count", "no_solution", "failed", "pending"]].any(axis=1)
     return table[asked].reset_index(drop=True)
 
 
 def cells(cube: xr.Dataset) -> Iterator[pd.DataFrame]:
     """One row for each cell, in parts. A cell that is not finished has no values."""
+    cube = contents.checked(cube)
     scalars = cube[[n for n, v in cube.data_vars.items() if {*v.dims} <= {*AXES, "theory"}]]
-    scalars = scalars.drop_vars("checksum").compute(scheduler="synchronous")
-    results = [n for n, v in scalars.data_vars.items() if "seed" in v.dims and n != "status"]
-    step = max(1, _ROWS_AT_ONCE * cube.sizes["seed"] // cube.status.size)
+    scalars = scalars.drop_vars([n for n in map(str, scalars.data_vars) if "checksum" in n])
+    predicted = ("_theory", "_limit", "_curve")
+    results = [n for n in map(str, scalars.data_vars) if not n.endswith((*predicted, "status"))]
     names = np.array([flag.name.lower() for flag in Status])
-    for start in range(0, cube.sizes["seed"], step):
-        table = _tidy(scalars.isel(seed=slice(start, start + step)))
+    longest = max(cube.status.dims, key=cube.sizes.__getitem__)
+    step = max(1, _ROWS_AT_ONCE * cube.sizes[longest] // cube.status.size)
+    for start in range(0, cube.sizes[longest], step):
+        table = _tidy(scalars.isel({longest: slice(start, start + step)}))
         table = table.astype({n: "Int64" for n in results if scalars[n].dtype.kind == "i"})
         table.loc[~table.status.isin([Status.DONE, Status.NO_SOLUTION]), results] = np.nan
-        table.insert(len(AXES), "status", names[table.pop("status")])
+        table.insert(table.columns.isin(AXES).sum(), "status", names[table.pop("status")])
         yield table

@@ -5,20 +5,29 @@ from argparse import Namespace
 import sweep
 from sweep.commands.shared import STORES, Add, beside_store, opened
 
-JOB = "draw the means over seeds beside the theory"
+JOB = "draw curves beside the theory, a map of the winners, a ranking or the samples needed"
 
 
 def declare(add: Add) -> None:
     add("stores", **STORES)
     add("--out", metavar="FILE", help=".png, .pdf or .svg (default: a .png beside the store)")
-    add("--x", help="alpha, q_star, n_spins, delta, gamma, l1 or method (default: what varies)")
-    add("--y", default="epsilon", help="epsilon (default), R, q, a measure or a diagnostic")
+    add("--kind", default="curves", help="curves (default), map, ranking or samples")
+    add(
+        "--x",
+        help="alpha, n_samples, q_star, beta, n_spins, delta, gamma, l1, an estimator's option, "
+        "or method (default: what varies)",
+    )
+    add("--y", help="a measure, R, q or a diagnostic (default: epsilon or relative_error)")
+    add("--below", metavar="LEVEL", type=float, help="with --kind samples: the error to reach")
+    add("--above", metavar="LEVEL", type=float, help="the same for a score, such as auc")
 
 
 def execute(arguments: Namespace) -> int:
     from sweep.views import output, style
 
-    output.check(path := beside_store(arguments, ".png"), style.FORMATS)
-    style.save(sweep.plot(opened(arguments), arguments.x, arguments.y), path)
+    ending = ".png" if arguments.kind == "curves" else f"-{arguments.kind}.png"
+    output.check(path := beside_store(arguments, ending), style.FORMATS)
+    choices = {key: getattr(arguments, key) for key in ("x", "y", "kind", "below", "above")}
+    style.save(sweep.plot(opened(arguments), **choices), path)
     print(f"wrote {path}")
     return 0

@@ -11,12 +11,14 @@ JOB = "write one self-contained HTML page"
 def declare(add: Add) -> None:
     add("stores", **STORES)
     add("--out", metavar="FILE", help="default: an .html file beside the store")
+    add("--y", help="the measure of the map and the ranking (default: epsilon or relative_error)")
 
 
 def execute(arguments: Namespace) -> int:
     from sweep.views import output, report
 
     output.check(path := beside_store(arguments, ".html"), report.FORMATS)
-    report.report(opened(arguments), [sweep.status(store) for store in arguments.stores], path)
+    cube = opened(arguments)
+    report.report(cube, [sweep.status(store) for store in arguments.stores], path, arguments.y)
     print(f"wrote {path}")
     return 0

@@ -20,6 +20,8 @@ SWITCHES = {
     "field_error": "root mean square error of the fields",
     "auc": "area under the ROC curve of the pairs' strengths, for the true edges",
     "wrong_graph": "0 if a threshold of half the weakest true coupling gives the graph, else 1",
+    # The engine records this one. It is optional because no two runs give the same time.
+    "fit_seconds": "time of the method alone",
 }
 
 

@@ -2,70 +2,108 @@
 
 import base64
 import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import xarray as xr
 
-from sweep.analysis import tables
-from sweep.cube.reading import layout_of
-from sweep.inference.measures import OVERLAPS
-from sweep.views import output, terminal
+from sweep.analysis import contents
+from sweep.analysis.ranking import ranking
+from sweep.analysis.seeds import summary
+from sweep.cube.schema import Status
+from sweep.views import output, results, style, terminal
+from sweep.views import ranking as ranking_view
 from sweep.views.plot import plot
 
 FORMATS = (".html", ".htm")
 MAX_ROWS = 2000
 
 
-def _by_method(points: Any) -> tuple[list[str], list[list[object]]]:
-    """Only points where every seed has a solution: elsewhere the mean is biased."""
-    header = [
-        "method",
-        "points compared",
-        "median from cavity",
-        "largest",
-        "median from replica",
-        "seeds without solution",
-    ]
-    rows: list[list[object]] = []
-    for name, group in points.groupby("method"):
-        fair = group[group.no_solution == 0]
-        cavity, replica = (fair[f"epsilon_deviation_{t}"].dropna() for t in ("cavity", "replica"))
-        sizes = (cavity.median(), cavity.abs().max(), replica.median())
-        figures = [
-            terminal.figure(x, f) for x, f in zip(sizes, ("+.1%", ".1%", "+.1%"), strict=True)
-        ]
-        rows.append([name, len(cavity), *figures, group.no_solution.sum()])
-    return header, rows
-
-
-def report(cube: xr.Dataset, states: Sequence[Mapping[str, Any]], path: Path) -> None:
-    """`states` has the status of each of the cube's stores."""
-    points, layout = tables.points(cube, ["epsilon"]), layout_of(cube)
-    figures = {
-        y: base64.b64encode(plot(cube, y=y)._repr_png_()).decode()
-        for y in (*reversed(OVERLAPS), *layout.measures)
-    }
-    workflow = json.loads(cube.attrs.get("workflow", "{}"))
+def report(
+    cube: xr.Dataset, states: Sequence[Mapping[str, Any]], path: Path, measure: str | None = None
+) -> None:
+    """`states` has the status of each of the cube's stores. Methods are ranked by `measure`."""
+    cube = contents.with_all_axes(cube)
+    measure = measure or contents.main_measure(cube)
+    contents.require(measure, "measure", contents.errors_and_scores(cube))
+    cube[measure] = contents.in_memory(cube[measure])  # most of the page is made from it
+    drawn = dict.fromkeys([measure, *contents.errors_and_scores(cube), "q", "R"])
+    workflow = contents.attribute(cube, "workflow")
+    no_theory = defaultdict(list)
+    for method, reason in contents.attribute(cube, "no_theory").items():
+        if method in cube.method:
+            no_theory[reason].append(method)
     template = files("sweep.views").joinpath("report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(template).render(
         name=workflow.get("name", "sweep"),
         states=states,
-        figures=figures,
-        by_method=_by_method(points),
-        by_point=terminal.agreement(points.head(MAX_ROWS)),
-        points=len(points),
-        no_theory=json.loads(cube.attrs.get("no_theory", "{}")),
+        measure=measure,
+        comparison=_comparison(cube, measure) if cube.sizes["method"] > 1 else None,
+        figures={y: _png(plot(cube, y=y)) for y in drawn if y in cube},
+        by_method=_by_method(cube),
+        has_limit=contents.has_values(cube, "epsilon_limit"),
+        by_point=results.by_point(_few_points(cube), measure),
+        points=int((cube.status != Status.NOT_NEEDED).any("seed").sum()),
+        no_theory=no_theory,
         history=terminal.history,
         place=terminal.place,
         workflow=json.dumps(workflow, indent=2, ensure_ascii=False),
-        settings=json.dumps(layout.settings, indent=2),
-        provenance=json.loads(cube.attrs["provenance"]),
-        format_version=cube.attrs["format_version"],
+        settings=json.dumps(contents.attribute(cube, "layout").get("settings", {}), indent=2),
+        provenance=contents.attribute(cube, "provenance"),
+        format_version=cube.attrs.get("format_version"),
     )
     with output.replacing(path, FORMATS) as draft:
         draft.write_text(page, encoding="utf-8")
+
+
+def _png(figure: style.Picture) -> str:
+    return base64.b64encode(figure._repr_png_()).decode()
+
+
+def _comparison(cube: xr.Dataset, measure: str) -> dict[str, Any]:
+    figures = {kind: _png(plot(cube, y=measure, kind=kind)) for kind in ("map", "ranking")}
+    return figures | {"table": ranking_view.rows(ranking(cube, measure))}
+
+
+def _few_points(cube: xr.Dataset) -> xr.Dataset:
+    """The cube, with its longest axes thinned until its points fit in a table."""
+    sizes = {axis: cube.sizes[axis] for axis in contents.AXES if axis != "seed"}
+    while np.prod(list(sizes.values())) > MAX_ROWS:
+        sizes[max(sizes, key=sizes.__getitem__)] //= 2
+    return contents.thinned(cube, sizes)
+
+
+def _by_method(cube: xr.Dataset) -> tuple[list[str], list[list[object]]]:
+    """Only points where every seed has a solution: elsewhere the mean is biased."""
+    predicted = any(contents.has_values(cube, n) for n in ("epsilon_theory", "epsilon_limit"))
+    if not predicted or "epsilon" not in cube:
+        return [], []
+    means = summary(cube, "epsilon")
+    deviations = {}
+    if "epsilon_deviation" in means:
+        for theory in (t for t in style.THEORY_LINES if t in means.theory):
+            one = {"theory": theory} if "theory" in means.dims else {}
+            deviations[f"from {theory}"] = means.epsilon_deviation.sel(one)
+    if "epsilon_above_limit" in means:
+        deviations["above the limit"] = means.epsilon_above_limit
+    deviations = {title: values for title, values in deviations.items() if values.notnull().any()}
+    titles = [f"{word} {title}" for title in deviations for word in ("median", "furthest")]
+    rows: list[list[object]] = []
+    for name in style.in_order(means.method.values):
+        unsolved = means.no_solution.sel({"method": name})
+        fair = [values.sel({"method": name}).where(unsolved == 0) for values in deviations.values()]
+        row: list[object] = [name, max((int(values.count()) for values in fair), default=0)]
+        for values in fair:
+            known = values.to_numpy()[values.notnull()]
+            sizes = (
+                (np.median(known), known[np.abs(known).argmax()]) if len(known) else [np.nan] * 2
+            )
+            row += [terminal.figure(size, "+.1%") for size in sizes]
+        rows.append([*row, int(unsolved.sum())])
+    return ["method", "points compared", *titles, "seeds without solution"], rows

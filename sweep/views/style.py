@@ -2,9 +2,12 @@
 
 import io
 import itertools
-from collections.abc import Iterable
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib as mpl
 import numpy as np
@@ -13,7 +16,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from sweep.analysis.contents import evenly
 from sweep.views.output import replacing
+
+T = TypeVar("T")
 
 # From the palettes of Okabe and Ito, and of Paul Tol. Markers repeat what the colours say.
 PRESET_LOOKS = {
@@ -25,9 +31,23 @@ PRESET_LOOKS = {
     "pseudolikelihood_l2": ("#E69F00", "X"),
     "interaction_screening_l2": ("#56B4E9", "v"),
     "cavity_optimal": ("#332288", "h"),
+    "independent_pair": ("#999999", "<"),
+    "tap": ("#999933", ">"),
+    "sessak_monasson": ("#882255", "d"),
+    "bethe": ("#44AA99", "p"),
+    "probability_flow": ("#AA44CC", "^"),
+    "log_screening": ("#8C510A", "v"),
+    "max_likelihood": ("#117733", "s"),
 }
-_OTHER_COLOURS = ("#882255", "#999933", "#777777", "#EE6677", "#6699CC", "#44AA99")
-_OTHER_MARKERS = ("o", "s", "^", "D", "v", "p", "<")
+_OTHER_LOOKS = (
+    ("#EE1155", "*"),
+    ("#3355EE", "o"),
+    ("#66BB22", "D"),
+    ("#555555", "X"),
+    ("#DDBB22", "h"),
+    ("#FF99AA", "s"),
+)
+_MARKERS = ("o", "s", "^", "D", "v", "p", "<")
 THEORY_LINES: dict[str, Any] = {"cavity": "-", "replica": (0, (3, 2))}
 FORMATS = (".png", ".pdf", ".svg")
 LABELS = {
@@ -40,9 +60,22 @@ LABELS = {
     "epsilon": r"reconstruction error, $\varepsilon$",
     "R": r"overlap, $R$",
     "q": r"self-overlap, $q$",
+    "n_samples": "samples, $M$",
+    "beta": r"inverse temperature, $\beta$",
+    "relative_error": r"relative error, $\|K - K^*\| \,/\, \|K^*\|$",
+    "max_error": r"largest error, $\max\,|K_{ij} - K^*_{ij}|$",
+    "field_error": "r.m.s. error of the fields",
+    "auc": "area under the ROC curve",
+    "wrong_graph": "chance of a wrong graph",
+    "seconds": "seconds for a cell, with its share of the sampling",
+    "fit_seconds": "seconds for a fit",
+    "method": " ",
     "q_star_used": r"$q^*$ given to the method",
 }
 SYMBOLS = {"alpha": r"$\alpha$", "q_star": "$q^*$", "n_spins": "$N$"}
+SYMBOLS |= {"n_samples": "$M$", "beta": r"$\beta$"}
+MAX_PANELS = 12
+MAX_METHODS = 24
 
 
 class Picture(Figure):
@@ -52,6 +85,10 @@ class Picture(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
+
+
+# A figure, with the entries of its legend and its notes, which `finish` adds.
+Drawn = tuple[Picture, list[Any], list[str]]
 
 
 def canvas(
@@ -69,22 +106,110 @@ def canvas(
 def looks(names: Iterable[str]) -> dict[str, tuple[Any, str]]:
     """(colour, marker) by name. Presets always have their own."""
     others = [name for name in dict.fromkeys(names) if name not in PRESET_LOOKS]
-    colours: Any = _OTHER_COLOURS
-    if len(others) > len(colours):
+    pairs: Iterable[tuple[Any, str]] = _OTHER_LOOKS
+    if len(others) > len(_OTHER_LOOKS):
         colours = mpl.colormaps["viridis"](np.linspace(0, 0.9, len(others)))
-    pairs = zip(colours, itertools.cycle(_OTHER_MARKERS))
+        pairs = zip(map(tuple, colours), itertools.cycle(_MARKERS))
     return PRESET_LOOKS | dict(zip(others, pairs, strict=False))
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    """Each name once: presets in their usual order, then the others with their numbers in order.
+
+    >>> in_order(["a(k=10)", "bethe", "a(k=9)", "optimal", "bethe"])
+    ['optimal', 'bethe', 'a(k=9)', 'a(k=10)']
+    """
+    presets = list(PRESET_LOOKS)
+
+    def place(name: str) -> tuple[int, list[Any]]:
+        parts = re.split(r"(\d+\.?\d*(?:e[-+]\d+)?)", name)
+        rank = presets.index(name) if name in presets else len(presets)
+        return rank, [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    return sorted(set(map(str, names)), key=place)
+
+
+def marker_size(marker: str, size: float = 4.5) -> float:
+    """A star needs more room to look as large as the other markers."""
+    return 1.7 * size if marker == "*" else size
+
+
+def label(name: str) -> str:
+    """The title of an axis that shows a variable or a coordinate of the cube."""
+    if found := re.fullmatch(r"epsilon_l(\d+)", name):
+        return rf"$L_{{{found[1]}}}$ error, $\varepsilon_{{{found[1]}}}$"
+    return LABELS.get(name) or literal(name.removeprefix("option_").replace("_", " "))
+
+
+def title(values: Mapping[str, Any]) -> str:
+    """Coordinates as the title of a panel."""
+    return ", ".join(f"{SYMBOLS[name]} = {number(value)}" for name, value in values.items())
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A coordinate's value, short enough for a label.
+
+    >>> number(15000.0), number(1 / 3)
+    ('15,000', '0.3333')
+    """
+    return f"{value:,.0f}" if value >= 999.5 else f"{value:.{digits}g}"
 
 
 def literal(text: object) -> str:
     """Users' text as it stands: Matplotlib reads $…$ as mathematics, and hides _labels."""
-    text = str(text).replace("$", r"\$")
+    text = str(text)
+    text = (text if len(text) <= 70 else f"{text[:45]}…{text[-24:]}").replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
 def key(label: str, color: Any = "0.35", **style: Any) -> Line2D:
     """An entry for a legend."""
-    return Line2D([], [], label=label, color=color, markersize=5, **style)
+    size = marker_size(style.get("marker", ""), 5)
+    return Line2D([], [], label=label, color=color, markersize=size, **style)
+
+
+def method_keys(names: Sequence[str]) -> list[Line2D]:
+    """A legend's entries for these methods."""
+    look = looks(names)
+    return [key(literal(name), look[name][0], marker=look[name][1], ls="") for name in names]
+
+
+def panel_grid(count: int, columns: int = 3) -> tuple[Picture, list[Axes]]:
+    """A figure with so many panels, which shrink as they grow in number."""
+    columns = min(2 if count == 4 else columns, count)
+    size = (6.4, 4.4) if count == 1 else (4.8, 3.9 if count <= columns else 3.4)
+    figure, panels = canvas(math.ceil(count / columns), columns, size)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
+
+
+def finish(figure: Figure, keys: Sequence[Any], notes: Sequence[str]) -> None:
+    """Adds a legend below and notes above. The figure grows, so that its panels keep their size."""
+    width, extra = figure.get_figwidth(), 0.0
+    if keys:
+        longest = max(len(str(entry.get_label())) for entry in keys)
+        across = max(1, int(width / (0.6 + 0.068 * longest)))
+        layout: dict[str, Any] = {"ncols": across, "columnspacing": 1.2, "handletextpad": 0.5}
+        figure.legend(handles=keys, loc="outside lower center", frameon=False, fontsize=9, **layout)
+        extra += 0.2 * math.ceil(len(keys) / across)
+    if notes:
+        lines = textwrap.wrap("; ".join(notes), int(14 * width))
+        figure.suptitle("\n".join(lines), fontsize=9, color="0.4")
+        extra += 0.16 * len(lines)
+    figure.set_figheight(figure.get_figheight() + extra)
+
+
+def at_most(items: Sequence[T], most: int, noun: str, notes: list[str]) -> list[T]:
+    """As many items as a figure can hold, evenly spread. A note says if some are left out."""
+    if len(items) > most:
+        notes.append(f"{most} of {len(items):,} {noun}")
+    return [items[place] for place in evenly(len(items), most)]
+
+
+def say(panel: Axes, text: str) -> None:
+    """Why a panel is empty."""
+    panel.text(0.5, 0.5, text, transform=panel.transAxes, ha="center", color="0.4")
 
 
 def log_axis(panel: Axes, which: str) -> None:
@@ -94,7 +219,7 @@ def log_axis(panel: Axes, which: str) -> None:
     low, high = getattr(panel, f"get_{which}lim")()
     steps = (1, 1.5, 2, 3, 4, 6, 8) if high < 12 * low else (1, 2, 5) if high < 500 * low else (1,)
     axis.set_major_locator(ticker.LogLocator(subs=steps))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
     axis.set_minor_formatter(ticker.NullFormatter())
 
 

@@ -30,30 +30,36 @@ def figure(value: Any, form: str = ".4f") -> str:
     return "-" if math.isnan(value) else format(value, form)
 
 
-def agreement(points: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
-    """Simulated beside predicted ε, with the seeds that each mean leaves out."""
-    header = [
-        "method",
-        "N",
-        "q*",
-        "alpha",
-        "epsilon",
-        "+/-",
-        "cavity",
-        "off by",
-        "replica",
-        "seeds",
-    ]
+def agreement(
+    points: pd.DataFrame,
+    names: Sequence[str] = ("epsilon",),
+    grid: Sequence[str] = ("q_star", "alpha"),
+) -> tuple[list[str], list[list[object]]]:
+    """The means of the measures `names`, and the seeds that they leave out.
+
+    The first has its standard error, and whatever the theory says of it at any of the points.
+    """
+    first = names[0]
+    columns = {"N": ("n_spins", "d")}
+    for name in grid:
+        columns[name.replace("_star", "*")] = (name, ".0f" if name == "n_samples" else ".4g")
+    columns |= {first: (first, ".4f"), "+/-": (f"{first}_sem", ".4f")}
+    predictions = {
+        "cavity": (f"{first}_cavity", ".4f"),
+        "off by": (f"{first}_deviation_cavity", "+.1%"),
+        "replica": (f"{first}_replica", ".4f"),
+        "above limit": (f"{first}_above_limit", "+.1%"),
+    }
+    for title, (column, form) in predictions.items():
+        if column in points and points[column].notna().any():
+            columns[title] = (column, form)
+    columns |= {name: (name, ".4g") for name in names[1:]}
     rows: list[list[object]] = []
     for p in points.sort_values(["n_spins", "q_star", "method", "alpha"]).to_dict("records"):
         left_out = [(p[key], key.replace("_", " ")) for key in ("no_solution", "failed", "pending")]
         seeds = ", ".join(f"{n} {word}" for n, word in [(p["count"], "done"), *left_out] if n)
-        numbers = [figure(p[key]) for key in ("epsilon", "epsilon_sem", "epsilon_cavity")]
-        numbers += [figure(p["epsilon_deviation_cavity"], "+.1%"), figure(p["epsilon_replica"])]
-        rows.append(
-            [p["method"], p["n_spins"], f"{p['q_star']:.4g}", f"{p['alpha']:.4g}", *numbers, seeds]
-        )
-    return header, rows
+        rows.append([p["method"], *(figure(p[c], form) for c, form in columns.values()), seeds])
+    return ["method", *columns, "seeds"], rows
 
 
 def history(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[object]]]:

@@ -10,6 +10,7 @@ from scipy import stats
 import sweep
 from sweep.views import style
 from sweep.views.export import export
+from sweep.views.report import report
 from tests.support import SMALL
 
 NAME = '=1+1 <script>alert("x")</script> $\\bad{'
@@ -109,7 +110,7 @@ def test_report_is_self_contained_and_keeps_names_as_text(store, cli):
     page = Path("r.html").read_text()
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert [link[:10] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image"] * 3
+    assert [link[:10] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image"] * 5
 
 
 def test_a_plot_says_which_means_are_infinite_or_failed(store):
@@ -129,3 +130,30 @@ def test_netcdf_holds_no_values_of_a_cell_that_waits_to_be_redone(store):
     with xr.open_dataset("c.nc") as copy:
         assert copy.epsilon.count() == cube.epsilon.count() - 1
         assert copy.epsilon[3, 0, 1, 0].isnull()
+
+
+SELECTIONS = {
+    "reversed": lambda c: c.isel(dict.fromkeys(c.dims, slice(None, None, -1))).transpose().chunk(),
+    "scalars": lambda cube: cube.sel(q_star=0.25, theory="cavity").isel(seed=0),
+    "one cell": lambda cube: cube.sel({"alpha": 8, "q_star": 0.25, "method": "optimal", "seed": 0}),
+    "bare": lambda cube: cube[["status", "epsilon"]].drop_attrs().swap_dims(alpha="n_samples"),
+}
+
+
+@pytest.mark.parametrize("select", SELECTIONS.values(), ids=SELECTIONS)
+def test_any_selection_from_a_cube_is_summarised_reported_and_exported(store, select, monkeypatch):
+    monkeypatch.setattr(style.Picture, "_repr_png_", lambda figure: b"")  # the slow part
+    whole = sweep.open_cube(store).sel(alpha=[4, 8], q_star=[0.25], seed=[0, 1]).load()
+    part = select(whole)
+    expected = (
+        whole.epsilon.sel({"alpha": 8, "method": "optimal", "seed": part.seed.values}).mean().item()
+    )
+    report(part, [sweep.status(store)], Path("r.html"))
+    assert f"<td>{expected:.4f}</td>" in Path("r.html").read_text()
+    for over_seeds in (False, True):
+        export(part, Path("c.csv"), over_seeds=over_seeds)
+        rows = pd.read_csv("c.csv").query("alpha == 8 and method == 'optimal'")
+        assert rows.epsilon.mean() == pytest.approx(expected)
+    export(part, Path("c.nc"))
+    with xr.open_dataset("c.nc") as copy:
+        xr.testing.assert_equal(copy.load(), part)

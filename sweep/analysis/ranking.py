@@ -1,0 +1,81 @@
+"""Which method wins at each point, and over a whole cube."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sweep.analysis import contents, seeds
+from sweep.cube.schema import Status
+from sweep.inference.measures import TIE, larger_is_better
+
+
+def winners(cube: xr.Dataset, measure: str | None = None) -> xr.Dataset:
+    """The best method at each (alpha, q_star), and those that the seeds cannot tell from it.
+
+    A method `competes` at a point if its `mean` is finite and leaves out no seed for want of a
+    solution, since the mean of the luckier seeds would flatter it. `best` names the competitor
+    with the best mean, or is empty. `leads` is true for it, and for each competitor whose paired
+    difference from it has a 95 % interval that holds zero. With one seed, that is all of them.
+    """
+    cube = contents.checked(cube)
+    cube = cube if "method" in cube.dims else cube.expand_dims("method")
+    measure = measure or contents.main_measure(cube)
+    contents.require(measure, "measure", contents.errors_and_scores(cube))
+    values, counted = seeds.counted_values(cube, measure)
+    mean, _ = seeds.over_seeds(values, counted)
+    left_out = ((cube.status == Status.NO_SOLUTION) & ~counted).any("seed")
+    competes = np.isfinite(mean) & ~left_out
+    sign = -1 if larger_is_better(measure) else 1
+    best = (sign * mean).where(competes, np.inf).idxmin("method")
+    best = best.where(competes.any("method"), "")
+    is_best = cube.method == best
+
+    both = counted & (counted & is_best).any("method")
+    best_values = values.where(is_best, 0).sum("method", skipna=False)
+    difference, error = seeds.over_seeds(values - best_values, both)
+    # Methods that are the same but for the solvers' accuracy tie, however steady the difference.
+    margin = np.maximum(seeds.margin(error, both.sum("seed")), TIE * abs(mean))
+    leads = competes & ~(sign * difference > margin)
+    return seeds.labelled({"best": best, "leads": leads, "competes": competes, "mean": mean})
+
+
+def cost_name(cube: xr.Dataset) -> str | None:
+    """The variable with a method's own time, or else with its share of the sampling too."""
+    return next((n for n in ("fit_seconds", "seconds") if contents.has_values(cube, n)), None)
+
+
+def ranking(cube: xr.Dataset, measure: str) -> pd.DataFrame:
+    """One row for each method, the best first, over the points where it has finished cells.
+
+    `place` is its mean place, where not to compete is to come last. It `wins` points alone, `ties`
+    for others, and `competes` at so many of its `points`. At those, it has the median `ratio` of
+    its error to the best, the mean `gap` to the best, and the median `seconds` of a cell. There is
+    no ratio for a score, or if the best error is zero anywhere.
+    """
+    cube = contents.with_all_axes(cube)
+    found = winners(cube, measure)
+
+    def by_method(values: xr.DataArray) -> pd.DataFrame:
+        table = values.transpose("n_spins", "alpha", "q_star", "method").to_numpy()
+        return pd.DataFrame(table.reshape(-1, cube.sizes["method"]), columns=cube.method.values)
+
+    competes, leads = by_method(found.competes), by_method(found.leads)
+    finished = by_method(cube.status.isin([Status.DONE, Status.NO_SOLUTION]).any("seed"))
+    means = by_method(found["mean"]).where(competes)
+    errors = -means if larger_is_better(measure) else means
+    best, alone = errors.min(axis=1), leads.sum(axis=1) == 1
+    places = errors.fillna(np.inf).where(finished).rank(axis=1)
+    table = {
+        "place": places[best.notna()].mean(),
+        "wins": leads[alone].sum(),
+        "ties": leads[~alone].sum(),
+        "competes": competes.sum(),
+        "points": finished.sum(),
+        "ratio": errors.div(best, axis=0).median() if best.min() > 0 else np.nan,
+        "gap": errors.sub(best, axis=0).mean(),
+        "seconds": np.nan,
+    }
+    if cost := cost_name(cube):
+        seconds, _ = seeds.over_seeds(*seeds.counted_values(cube, cost))
+        table["seconds"] = by_method(seconds).where(competes).median()
+    return pd.DataFrame(table).sort_values(["place", "gap"], kind="stable")
