@@ -14,12 +14,14 @@ import threading
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
 import numpy as np
 from numba.core.registry import cpu_target
+from numba.extending import register_jitable
 
 from sweep.compute import code_cache
 
@@ -28,6 +30,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _njit: Any = numba.njit
 _config: Any = numba.config
 _target: Any = cpu_target
+_jitable: Any = register_jitable
+_helpers: set[Callable[..., Any]] = set()
 
 
 def processor() -> str:
@@ -36,9 +40,10 @@ def processor() -> str:
 
 
 def inlined(function: F) -> F:
-    """A helper that is compiled into the kernels that call it."""
+    """A helper that is compiled into the kernels that call it. Python calls it uncompiled."""
     _source_digest(function.__code__.co_filename)
-    return cast(F, _njit(error_model="numpy", forceinline=True)(function))
+    _helpers.add(function)
+    return cast(F, _jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True)(function))
 
 
 def kernel(*signatures: str, reorder: bool = False) -> Callable[[F], F]:
@@ -49,6 +54,7 @@ def kernel(*signatures: str, reorder: bool = False) -> Callable[[F], F]:
     """
     options = {
         "nogil": True,
+        "no_cfunc_wrapper": True,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
     }
@@ -128,10 +134,16 @@ def cache_name(function: Any) -> str:
         for name, value in module.items():
             if isinstance(value, numbers.Number):  # a constant, which may have been imported
                 facts.append((name, value))
-            # These are where Numba keeps the Python source of a helper and of an intrinsic.
-            elif type(value).__module__.startswith("numba."):
-                source = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-                if source and not any(source.__globals__ is known for known in modules):
-                    modules.append(source.__globals__)
+            elif (home := _home(value)) and not any(home is known for known in modules):
+                modules.append(home)
     digest = hashlib.sha256(repr(facts).encode()).hexdigest()
     return f"{function.__name__}-{digest[:20]}"
+
+
+def _home(value: Any) -> dict[str, Any] | None:
+    """The globals of the module that defines `value`, if that is a helper or an intrinsic."""
+    if isinstance(value, FunctionType) and value in _helpers:
+        return value.__globals__
+    if type(value).__name__ == "_Intrinsic":
+        return cast(dict[str, Any], value._defn.__globals__)
+    return None

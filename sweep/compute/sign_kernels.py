@@ -134,7 +134,7 @@ tile_product = _intrinsic(_typed)
 @inlined
 def aligned(count: int, dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    raw = np.zeros(count + 16, dtype)
+    raw = np.zeros(count + 64, dtype)
     skip = -np.int64(raw.ctypes.data) % 64 // raw.itemsize
     return raw[skip : skip + count]
 

@@ -118,6 +118,11 @@ class Ensemble:
         return self.fields is not None or bool(self.custom and self.custom.returns_fields)
 
     @property
+    def needs_cluster_moves(self) -> bool:
+        """Cold ferromagnets keep domains, and in fields may keep the wrong sign as a whole."""
+        return self.weights == "ferromagnetic" or (self.mean > 0 and self.has_fields)
+
+    @property
     def own_q_star(self) -> float | None:
         """The q* of a matrix as it was given, rounded as the values of an axis are."""
         if self.matrix is None:

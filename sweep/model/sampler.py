@@ -1,55 +1,116 @@
 """Samples of an Ising model: each is the end of its own Monte Carlo chain."""
 
+import heapq
+import itertools
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from sweep import checks
 from sweep.arrays import Array, Floats, Spins
 from sweep.compute.threads import parallel_map
 from sweep.errors import InputError, SweepWarning
-from sweep.model.ensembles import checked_couplings
+from sweep.model.checked import checked_couplings, checked_fields
+from sweep.model.equilibration import REMEDY as REMEDY
+from sweep.model.equilibration import STUCK, Chains, connected_parts, start_dependence_limit
+from sweep.model.equilibration import drift_limit as drift_limit
 from sweep.model.streams import Purpose, stream
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from sweep.model.batches import Batch
 
 MAX_SWEEPS = 10_000_000
 MAX_REPLICAS = 256
 MAX_SAMPLED_SPINS = 2**36
 # Tempering heats the model down to this q*, where plain chains mix within a few sweeps.
 HOTTEST_Q_STAR = 0.36
-REMEDY = "raise the sampler's sweeps, or turn on parallel tempering with its replicas"
+SWEEPS_PER_CLUSTER_MOVE = 4
+# The start dependence looks back to the state after the first fifth of the sweeps.
+EARLY_FRACTION = 5
+# A batch has about this many spins in each lane: enough to hide Python's share of a step.
+BATCH_SPINS = 1024
 
 
 @dataclass(frozen=True)
-class Chains:
-    """Final states, and each chain's change of energy over the second half of its sweeps."""
+class Settings:
+    """How chains move: `replicas` above 1 is parallel tempering."""
 
-    samples: Spins
-    energy_change: Floats
+    sweeps: int = 100
+    replicas: int = 1
+    cluster_moves: bool = False
 
-    def drift(self, n_samples: int | None = None) -> float:
-        """The mean change of energy of the first `n_samples` chains, in standard errors.
+    @classmethod
+    def from_definition(cls, definition: Mapping[str, Any]) -> "Settings":
+        return cls(**definition)
 
-        It is standard normal in equilibrium, and negative while the chains still relax.
-        """
-        change = self.energy_change[:n_samples]
-        error = float(change.std(ddof=1)) / math.sqrt(len(change)) if len(change) > 1 else 0.0
-        return float(change.mean()) / error if error > 0 else 0.0
+    def definition(self) -> dict[str, Any]:
+        """What a cube records, and compares before it is extended."""
+        moves = {"cluster_moves": True} if self.cluster_moves else {}
+        return {"sweeps": self.sweeps, "replicas": self.replicas} | moves
 
+    def run(self, couplings: Floats, fields: Floats | None, n_samples: int, seed: int) -> Chains:
+        """Run the chains, on checked input. Chain μ does not depend on `n_samples`."""
+        # Imported here, since a client that only plans a sweep has no use for Numba.
+        from sweep.model import batches
 
-def drift_limit(n_samples: ArrayLike, n_sets: int = 1) -> Floats:
-    """The |drift| that chance gives any of `n_sets` sample sets once in 1,000 (at least 4)."""
-    freedom = np.maximum(np.asarray(n_samples, dtype=float) - 1, 1)
-    return np.asarray(np.maximum(4.0, -stdtrit(freedom, 0.0005 / max(n_sets, 1))))
+        model = batches.Model(couplings, fields, with_edges=self.cluster_moves)
+        parts, ladder = connected_parts(couplings, model.fields), _ladder(couplings, self.replicas)
+        states = batches.generator_states(stream(seed, Purpose.CHAINS), n_samples)
+        samples = np.empty((len(states), states.shape[1], model.n_spins), np.int8)
+
+        def run_batch(blocks: slice) -> tuple[Floats, Array]:
+            batch = batches.Batch(model, states[blocks], ladder)
+            early, energy_change = self._evolve(batch)
+            final = batch.coldest_codes()
+            samples[blocks] = batches.spins(final, model.n_spins).reshape(-1, *samples.shape[1:])
+            return energy_change, batches.overlap_excess(early, final, parts)
+
+        results = parallel_map(run_batch, _slices(len(states), model.n_spins * self.replicas))
+        change, excess = map(np.concatenate, zip(*results, strict=True))
+        drawn = samples.reshape(-1, model.n_spins)[:n_samples]
+        return Chains(drawn, change[:n_samples], excess[: n_samples // 2])
+
+    def _evolve(self, batch: "Batch") -> tuple[Array, Floats]:
+        """Make all moves. Returns the early states, and the energy's change in the second half."""
+        early, half, tempering = self.sweeps // EARLY_FRACTION, self.sweeps // 2, self.replicas > 1
+        # Sweeps go uninterrupted between the points at which something else is due.
+        period = 1 if tempering else SWEEPS_PER_CLUSTER_MOVE if self.cluster_moves else self.sweeps
+        points = heapq.merge(range(0, self.sweeps, period), [early, half, self.sweeps])
+        batch.start_at_random()
+        before = 0
+        for done, _ in itertools.groupby(points):
+            batch.sweep(done - before, measure=tempering or done in (half, self.sweeps))
+            before = done
+            if tempering:
+                batch.exchange(parity=done % 2)
+            if done == early:
+                early_codes = batch.coldest_codes()
+            if done == half:
+                halfway_energy = batch.coldest_energy()
+            if self.cluster_moves and done % SWEEPS_PER_CLUSTER_MOVE == 0 and done < self.sweeps:
+                batch.flip_clusters()
+        return early_codes, batch.coldest_energy() - halfway_energy
 
 
 def _ladder(couplings: Floats, replicas: int) -> Array:
+    if replicas == 1:
+        return np.ones(1, np.float32)
     q_star = math.fsum(np.square(couplings).sum(axis=1)) / len(couplings)
     hottest = math.sqrt(HOTTEST_Q_STAR / max(q_star, 4 * HOTTEST_Q_STAR))
     return np.geomspace(1.0, hottest, replicas).astype(np.float32)
+
+
+def _slices(n_blocks: int, spins_per_chain: int) -> list[slice]:
+    """The blocks of chains, in batches of nearly equal size."""
+    count = -(-n_blocks // max(BATCH_SPINS // spins_per_chain, 1))
+    return [slice(i * n_blocks // count, (i + 1) * n_blocks // count) for i in range(count)]
 
 
 def run(
@@ -60,58 +121,88 @@ def run(
     replicas: int = 1,
     fields: Floats | None = None,
 ) -> Chains:
-    """Run the chains, on checked input. Chain μ does not depend on `n_samples`."""
-    # Imported here, since a client that only plans a sweep has no use for Numba.
-    from sweep.model.sampler_kernels import CHAINS, SITES, run_chains
+    """`Settings.run`, without cluster moves."""
+    return Settings(sweeps, replicas).run(couplings, fields, n_samples, seed)
 
-    n_spins, blocks = len(couplings), -(-n_samples // CHAINS)
-    padded = np.pad(couplings.astype(np.float32), (0, -n_spins % SITES))
-    panels = padded.reshape(-1, SITES, len(padded))
-    bias = np.zeros(n_spins, np.float32) if fields is None else fields.astype(np.float32)
-    ladder = _ladder(couplings, replicas) if replicas > 1 else np.ones(1, np.float32)
-    bits = stream(seed, Purpose.CHAINS).bit_generator.random_raw(2 * CHAINS * blocks)
-    states = bits.astype("<u8").view("<u4").reshape(blocks, CHAINS, 4)
-    samples = np.empty((blocks, CHAINS, n_spins), np.int8)
-    change = np.empty((blocks, CHAINS))
 
-    def run_block(block: int) -> None:
-        run_chains(panels, bias, ladder, sweeps, states[block], samples[block], change[block])
+def advance(
+    states: Spins, couplings: Floats, fields: Floats | None, sweeps: int, rng: np.random.Generator
+) -> Spins:
+    """The `states` (M, N) after further heat-bath sweeps, on checked input."""
+    from sweep.model import batches
 
-    parallel_map(run_block, range(blocks))
-    return Chains(samples.reshape(-1, n_spins)[:n_samples], change.ravel()[:n_samples])
+    model, generators = batches.Model(couplings, fields), batches.generator_states(rng, len(states))
+
+    def run_batch(blocks: slice) -> Spins:
+        batch = batches.Batch(model, generators[blocks], _ladder(couplings, 1))
+        batch.start_from(states[blocks.start * batches.CHAINS : blocks.stop * batches.CHAINS])
+        batch.sweep(sweeps)
+        return batches.spins(batch.coldest_codes(), model.n_spins)
+
+    # With few sweeps, it takes larger batches to hide Python's share.
+    slices = _slices(len(generators), max(model.n_spins * min(sweeps, 32) // 32, 1))
+    return np.concatenate(parallel_map(run_batch, slices))[: len(states)]
+
+
+def _fitted_model(fit: "xr.Dataset") -> tuple[Floats, Floats | None]:
+    """A fit's K, made symmetric, and the fields that keep each spin's mean local field."""
+    if "couplings" not in fit or fit["couplings"].ndim != 2:
+        raise InputError("a Dataset must be one fit, with a matrix called `couplings`")
+    couplings = fit["couplings"].to_numpy()
+    if np.isnan(couplings).any():
+        raise InputError("the fit has rows without a solution; regularise it")
+    symmetric = checked_couplings((couplings + couplings.T) / 2)
+    fields = fit["fields"].to_numpy() if "fields" in fit else None
+    # A fit whose fields were held at zero stands for a model that has none.
+    if fields is not None and fields.any() and "data_means" in fit:
+        fields = fields + (couplings - symmetric) @ fit["data_means"].to_numpy()
+    return symmetric, fields
 
 
 def sample(
-    couplings: ArrayLike,
+    couplings: "ArrayLike | xr.Dataset",
     n_samples: int,
     *,
     seed: int,
     sweeps: int = 100,
     fields: ArrayLike | None = None,
     replicas: int = 1,
+    cluster_moves: bool = False,
 ) -> Spins:
     """Draw from P(s) ∝ exp(Σ_{i<j} K_ij s_i s_j + Σ_i h_i s_i), as int8 of shape (M, N).
 
-    Each sample ends its own heat-bath chain of `sweeps` sweeps from a random start, so fewer
-    samples are a prefix of more. `replicas` above 1 gives each chain its own ladder of
-    temperatures (parallel tempering). Warns if the chains have not equilibrated.
+    `couplings` is K, or a result of `fit`, which brings its fields. Each sample ends its own
+    heat-bath chain of `sweeps` sweeps from a random start, so fewer samples are a prefix of more.
+    For cold models, `cluster_moves` equilibrates a ferromagnet, and `replicas` above 1 (parallel
+    tempering) a glass. Warns if the chains have not equilibrated.
 
     >>> sample([[0, 0.5], [0.5, 0]], 1000, seed=0).shape
     (1000, 2)
     """
-    matrix = checked_couplings(couplings)
+    given: Any = couplings
+    if hasattr(given, "data_vars"):
+        given, fitted_fields = _fitted_model(given)
+        fields = fitted_fields if fields is None else fields
+    matrix = checked_couplings(given)
     n_samples = checks.integer(n_samples, "n_samples", 1, MAX_SAMPLED_SPINS // len(matrix))
-    sweeps = checks.integer(sweeps, "sweeps", 1, MAX_SWEEPS)
-    replicas = checks.integer(replicas, "replicas", 1, MAX_REPLICAS)
-    bias = None if fields is None else np.asarray(fields, dtype=np.float64)
-    if bias is not None and (bias.shape != (len(matrix),) or not (np.abs(bias) < 1e30).all()):
-        raise InputError(f"fields must be {len(matrix)} finite numbers, one for each spin")
-    chains = run(matrix, n_samples, seed, sweeps, replicas, bias)
-    if abs(drift := chains.drift()) > drift_limit(n_samples):
-        warnings.warn(
-            f"the chains have not equilibrated: their energy drifts by {drift:.1f} standard "
-            f"errors; {REMEDY}",
-            SweepWarning,
-            stacklevel=2,
-        )
+    if cluster_moves not in (True, False):
+        raise InputError(f"cluster_moves must be True or False, not {cluster_moves!r:.60}")
+    settings = Settings(
+        checks.integer(sweeps, "sweeps", 1, MAX_SWEEPS),
+        checks.integer(replicas, "replicas", 1, MAX_REPLICAS),
+        bool(cluster_moves),
+    )
+    bias = None if fields is None else checked_fields(fields, len(matrix))
+    chains = settings.run(matrix, bias, n_samples, seed)
+    if problem := _problem(chains):
+        warnings.warn(f"{problem}; {REMEDY}", SweepWarning, stacklevel=2)
     return chains.samples
+
+
+def _problem(chains: Chains) -> str | None:
+    if abs(drift := chains.drift()) > drift_limit(len(chains.samples)):
+        size = f"{drift:.1f} standard errors"
+        return f"the chains have not equilibrated: their energy drifts by {size}"
+    if (dependence := chains.start_dependence()) > start_dependence_limit():
+        return f"{STUCK}, by {dependence:.1f} standard errors"
+    return None

@@ -2,6 +2,10 @@
 
 Arithmetic is plain IEEE float32 in a fixed order, with no library calls, so a chain depends
 on its own generator alone: not on its neighbours, the thread or the processor.
+
+`codes[block, replica, g, chain]` holds spins 4g to 4g + 3 as `sign_kernels` packs them, and
+`states[block]` the four words of each chain's generator. Callers provide all memory, since a
+kernel that allocates takes much longer to compile.
 """
 
 from typing import Any
@@ -10,11 +14,12 @@ import numpy as np
 
 from sweep.arrays import Array
 from sweep.compute.jit import inlined, kernel
-from sweep.compute.sign_kernels import COLUMNS, ROWS, SIGNS, aligned, tile_product
+from sweep.compute.sign_kernels import COLUMNS, ROWS, SIGNS, tile_product
 
 SITES, CHAINS = ROWS, COLUMNS
 
 f32: Any = np.float32
+i32: Any = np.int32
 u32: Any = np.uint32
 
 
@@ -51,106 +56,130 @@ def odds(field: Any) -> Any:
 
 
 @inlined
-def _spin(codes: Array, site: int, chain: int) -> Any:
-    return f32(-1.0) if codes[site // SIGNS, chain] & np.int32(1 << site % SIGNS) else f32(1.0)
+def points_down(field: Any, number: Any) -> bool:
+    """The heat-bath rule: whether a spin in `field` becomes −1, given a uniform `number`."""
+    against = number * (f32(1.0) + odds(field)) < f32(1.0)
+    return bool((field < 0) != against)
 
 
-@inlined
-def _sweep(
-    panels: Array, fields: Array, beta: Array, codes: Array, state: Array, local: Array
-) -> None:
-    for group in range(len(panels)):
-        first = group * SITES
-        tile_product(local, panels[group], codes)
-        for site in range(min(SITES, len(fields) - first)):
-            field, bias = local[site], fields[first + site]
-            code, bit = codes[(first + site) // SIGNS], np.int32(1 << site % SIGNS)
-            scale = f32(-2.0) / f32(bit)
-            for chain in range(CHAINS):
-                h = (field[chain] + bias) * beta[chain]
-                against = uniform(state, chain) * (f32(1.0) + odds(h)) < f32(1.0)
-                new = bit if (h < 0) != against else np.int32(0)
-                change = np.int32(new - np.int32(code[chain] & bit))
-                code[chain] += change
-                field[chain] = f32(change) * scale  # this row now holds the spin's change
-            for later in range(site + 1, SITES):
-                coupling = panels[group, later, first + site]
+@kernel("void(i4[:,:,:,::1], u4[:,::1], i8)")
+def randomise(codes: Array, states: Array, n_spins: int) -> None:
+    """Turn each spin down with the chance ½. All must be up at first."""
+    for block in range(len(codes)):
+        state = states[block]
+        for replica in range(codes.shape[1]):
+            for site in range(n_spins):
+                group, bit = site // SIGNS, i32(1 << site % SIGNS)
                 for chain in range(CHAINS):
-                    local[later, chain] += coupling * local[site, chain]
+                    down = uniform(state, chain) >= f32(0.5)
+                    codes[block, replica, group, chain] |= bit if down else i32(0)
 
 
-@inlined
-def _energy(panels: Array, fields: Array, codes: Array, local: Array, out: Array) -> None:
-    out[:] = 0.0
-    for group in range(len(panels)):
-        first = group * SITES
-        tile_product(local, panels[group], codes)
-        for site in range(min(SITES, len(fields) - first)):
-            bias = fields[first + site]
-            for chain in range(CHAINS):
-                out[chain] -= _spin(codes, first + site, chain) * (0.5 * local[site, chain] + bias)
-
-
-@inlined
-def _exchange(ladder: Array, holder: Array, energy: Array, state: Array, parity: int) -> None:
-    """Offer every other pair of neighbouring temperatures a Metropolis swap."""
-    for rung in range(parity, len(ladder) - 1, 2):
-        for chain in range(CHAINS):
-            cold, hot = holder[rung, chain], holder[rung + 1, chain]
-            gain = (ladder[rung] - ladder[rung + 1]) * (energy[cold, chain] - energy[hot, chain])
-            if uniform(state, chain) * odds(f32(0.5 * min(gain, 0.0))) <= f32(1.0):
-                holder[rung, chain], holder[rung + 1, chain] = hot, cold
-
-
-@kernel("void(f4[:,:,::1], f4[::1], f4[::1], i8, u4[:,::1], i1[:,::1], f8[::1])")
-def run_chains(
+@kernel(
+    "void(i4[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1, f8[:,:,::1], "
+    "f4[:,::1])"
+)
+def heat_bath(
+    codes: Array,
+    states: Array,
     panels: Array,
     fields: Array,
-    ladder: Array,
+    beta: Array,
     sweeps: int,
-    seeds: Array,
-    samples: Array,
-    energy_change: Array,
+    measure: bool,
+    energy: Array,
+    local: Array,
 ) -> None:
-    """Run 64 chains from random starts, each with one replica for every β in `ladder`.
+    """Sweep each replica at its `beta`, and then, if `measure` is set, subtract from `energy`
+    its Σ_{i<j} K_ij s_i s_j + Σ_i h_i s_i.
 
-    `panels[g, k, j]` is K[8g + k, j], and `seeds[chain]` is the state of a chain's generator.
-    Fills `samples` with the final states at ladder[0], and `energy_change` with their
-    change of energy over the second half of the sweeps.
+    `panels[p, k, j]` is K[8p + k, j]. `local` is room for the fields on eight sites.
     """
-    replicas, n_spins = len(ladder), len(fields)
-    groups = -(-n_spins // SIGNS)
-    codes = aligned(replicas * groups * CHAINS, np.int32).reshape(replicas, groups, CHAINS)
-    local = aligned(SITES * CHAINS, np.float32).reshape(SITES, CHAINS)
-    beta = aligned(replicas * CHAINS, np.float32).reshape(replicas, CHAINS)
-    state = aligned(4 * CHAINS, np.uint32)
-    for word in range(len(state)):
-        state[word] = seeds[word % CHAINS, word // CHAINS]
-    holder = np.empty((replicas, CHAINS), np.int64)  # which replica is at each rung
-    energy = np.empty((replicas, CHAINS), np.float64)
-    for replica in range(replicas):
-        for chain in range(CHAINS):
-            holder[replica, chain] = replica
-        for site in range(n_spins):
+    for block in range(len(codes)):
+        state = states[block]
+        for step in range(sweeps + measure):
+            for replica in range(codes.shape[1]):
+                spins = codes[block, replica]
+                for panel in range(len(panels)):
+                    first = panel * SITES
+                    tile_product(local, panels[panel], spins)
+                    for site in range(min(SITES, len(fields) - first)):
+                        bias = fields[first + site]
+                        group, bit = (first + site) // SIGNS, i32(1 << site % SIGNS)
+                        if step == sweeps:
+                            for chain in range(CHAINS):
+                                term = 0.5 * local[site, chain] + bias
+                                down = spins[group, chain] & bit
+                                energy[block, replica, chain] -= -term if down else term
+                            continue
+                        scale = f32(-2.0) / f32(bit)
+                        for chain in range(CHAINS):
+                            field = (local[site, chain] + bias) * beta[block, replica, chain]
+                            new = bit if points_down(field, uniform(state, chain)) else i32(0)
+                            change = i32(new - i32(spins[group, chain] & bit))
+                            spins[group, chain] += change
+                            local[site, chain] = f32(change) * scale  # now the spin's change
+                        for later in range(site + 1, SITES):
+                            coupling = panels[panel, later, first + site]
+                            for chain in range(CHAINS):
+                                local[later, chain] += coupling * local[site, chain]
+
+
+@kernel("void(u4[:,::1], f4[::1], i8[:,:,::1], f8[:,:,::1], f4[:,:,::1], i8)")
+def exchange(
+    states: Array, ladder: Array, holder: Array, energy: Array, beta: Array, parity: int
+) -> None:
+    """Offer every other pair of neighbouring temperatures a Metropolis swap.
+
+    `holder[block, rung, chain]` is the replica at ladder[rung], and `beta` is kept in step.
+    """
+    for block in range(len(states)):
+        state = states[block]
+        for rung in range(parity, len(ladder) - 1, 2):
+            gap = ladder[rung] - ladder[rung + 1]
             for chain in range(CHAINS):
-                down = uniform(state, chain) >= 0.5
-                codes[replica, site // SIGNS, chain] |= down << site % SIGNS
-    for done in range(sweeps + 1):
-        if replicas > 1 or done in (sweeps // 2, sweeps):
-            for replica in range(replicas):
-                _energy(panels, fields, codes[replica], local, energy[replica])
-            _exchange(ladder, holder, energy, state, done % 2)
-            for chain in range(CHAINS):
-                if done == sweeps // 2:
-                    energy_change[chain] = -energy[holder[0, chain], chain]
-                elif done == sweeps:
-                    energy_change[chain] += energy[holder[0, chain], chain]
-        if done < sweeps:
-            for rung in range(replicas):
-                for chain in range(CHAINS):
-                    beta[holder[rung, chain], chain] = ladder[rung]
-            for replica in range(replicas):
-                _sweep(panels, fields, beta[replica], codes[replica], state, local)
-    for chain in range(CHAINS):
-        for site in range(n_spins):
-            samples[chain, site] = np.int8(_spin(codes[holder[0, chain]], site, chain))
+                cold, hot = holder[block, rung, chain], holder[block, rung + 1, chain]
+                gain = gap * (energy[block, cold, chain] - energy[block, hot, chain])
+                if uniform(state, chain) * odds(f32(0.5 * min(gain, 0.0))) <= f32(1.0):
+                    holder[block, rung, chain], holder[block, rung + 1, chain] = hot, cold
+                    beta[block, hot, chain], beta[block, cold, chain] = (
+                        ladder[rung],
+                        ladder[rung + 1],
+                    )
+
+
+@kernel("void(i4[:,:,::1], i4[:,:,::1], i8[::1], i8[::1], i8, i4[:,::1], i8[:,::1])")
+def overlap_excess(
+    early: Array,
+    final: Array,
+    sites: Array,
+    ends: Array,
+    n_signed: int,
+    overlaps: Array,
+    excess: Array,
+) -> None:
+    """For each pair of chains, add to `excess` by how much their final states overlap more with
+    their own early states than with each other's.
+
+    Part p of the model is sites[ends[p] : ends[p + 1]]. The overlaps of the first `n_signed`
+    parts keep their signs. `overlaps` is room for those of one part, and holds zeros.
+    """
+    for block in range(len(final)):
+        for part in range(len(ends) - 1):
+            for index in range(ends[part], ends[part + 1]):
+                group, bit = sites[index] // SIGNS, i32(1 << sites[index] % SIGNS)
+                for pair in range(CHAINS // 2):
+                    one, other = final[block, group, 2 * pair], final[block, group, 2 * pair + 1]
+                    was, other_was = (
+                        early[block, group, 2 * pair],
+                        early[block, group, 2 * pair + 1],
+                    )
+                    overlaps[0, pair] += i32(-1) if (one ^ was) & bit else i32(1)
+                    overlaps[1, pair] += i32(-1) if (other ^ other_was) & bit else i32(1)
+                    overlaps[2, pair] += i32(-1) if (one ^ other_was) & bit else i32(1)
+                    overlaps[3, pair] += i32(-1) if (other ^ was) & bit else i32(1)
+            for row in range(4):
+                for pair in range(CHAINS // 2):
+                    overlap = overlaps[row, pair] if part < n_signed else abs(overlaps[row, pair])
+                    excess[block, pair] += overlap if row < 2 else -overlap
+                    overlaps[row, pair] = 0

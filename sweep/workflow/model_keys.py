@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from sweep.data.matrix import read_fields, read_matrix
 from sweep.model.ensembles import KINDS, WEIGHTS, Ensemble
-from sweep.model.sampler import MAX_REPLICAS, MAX_SWEEPS
+from sweep.model.sampler import MAX_REPLICAS, MAX_SWEEPS, Settings
 from sweep.workflow.document import Document
 from sweep.workflow.key_types import WHOLE, Keys, Positive, Text, plain
 
@@ -21,6 +21,14 @@ class Sampler(Keys):
 
     sweeps: Annotated[int, Field(ge=1, le=MAX_SWEEPS), WHOLE] = 100
     replicas: Annotated[int, Field(ge=1, le=MAX_REPLICAS), WHOLE] = 1
+    cluster_moves: bool | None = None
+
+
+def read_sampler(doc: Document, given: Any, ensemble: Ensemble) -> Settings:
+    """Cluster moves are on for the ensembles that need them, unless the workflow says otherwise."""
+    chosen = doc.validated(Sampler, given or {}, "sampler")
+    moves = ensemble.needs_cluster_moves if chosen.cluster_moves is None else chosen.cluster_moves
+    return Settings(chosen.sweeps, chosen.replicas, moves)
 
 
 _NUMBER = {"type": "number"}

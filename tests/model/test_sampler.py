@@ -1,6 +1,9 @@
+import hashlib
+
 import numba
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -67,9 +70,11 @@ def test_kernel_agrees_with_a_plain_heat_bath_on_the_same_random_numbers():
     fields = np.linspace(-0.5, 0.5, n)
     chains = sampler.run(couplings, 70, 5, sweeps, fields=fields)
     states = stream(5, Purpose.CHAINS).bit_generator.random_raw(140).view("<u4").reshape(70, 4)
+    early = []
     for state, found, change in zip(states, chains.samples, chains.energy_change, strict=True):
         numbers = (((bits >> 1) + 0.5) / 2**31 for bits in xoshiro(state))
         spins, energies = np.array([1.0 if next(numbers) < 0.5 else -1.0 for _ in range(n)]), []
+        early.append(spins.copy())  # a fifth of four sweeps is none
         for _ in range(sweeps):
             for i in range(n):
                 h = couplings[i] @ spins + fields[i]
@@ -77,6 +82,45 @@ def test_kernel_agrees_with_a_plain_heat_bath_on_the_same_random_numbers():
             energies.append(-spins @ couplings @ spins / 2 - fields @ spins)
         np.testing.assert_array_equal(found, spins)
         assert change == pytest.approx(energies[3] - energies[1], abs=1e-4)
+    final, early = chains.samples, np.array(early)
+    excess = np.sum((final[::2] - final[1::2]) * (early[::2] - early[1::2]), axis=1)
+    np.testing.assert_array_equal(chains.overlap_excess, excess)
+
+
+@pytest.mark.parametrize(
+    ("sweeps", "replicas", "digest"),
+    [(100, 1, "b44f698ed054"), (1, 1, "02852d85e7f5"), (7, 3, "c8456efae6c4")],
+)
+def test_the_seeds_of_stored_cubes_keep_their_samples(sweeps, replicas, digest):
+    chains = sampler.run(sweep.draw_couplings(37, 2.0, 1), 2000, 2, sweeps, replicas)
+    found = hashlib.sha256(chains.samples.tobytes() + chains.energy_change.tobytes())
+    assert found.hexdigest()[:12] == digest
+
+
+def test_chains_go_on_from_given_states_and_reach_the_new_model():
+    couplings, fields = sweep.draw_couplings(9, 0.5, 0), np.linspace(-0.4, 0.4, 9)
+    rng = np.random.default_rng(0)
+    states = rng.choice(np.array([-1, 1], np.int8), (20_001, 9), p=[0.1, 0.9])
+    np.testing.assert_array_equal(sampler.advance(states, couplings, fields, 0, rng), states)
+    for _ in range(10):
+        states = sampler.advance(states, couplings, fields, 2, rng)
+    assert goodness_of_fit(states, couplings, fields) > 1e-3
+
+
+def test_a_fit_is_sampled_with_symmetric_couplings_and_its_mean_local_fields():
+    fit = xr.Dataset(
+        {
+            "couplings": (("row", "column"), [[0, 0.75], [0.25, 0]]),
+            "fields": ("row", [0.125, -0.25]),
+            "data_means": ("row", [0.25, 0.5]),
+        }
+    )
+    expected = sweep.sample([[0, 0.5], [0.5, 0]], 500, seed=0, fields=[0.25, -0.3125])
+    np.testing.assert_array_equal(sweep.sample(fit, 500, seed=0), expected)
+    with pytest.raises(sweep.InputError, match="without a solution"):
+        sweep.sample(fit * np.nan, 5, seed=0)
+    with pytest.raises(sweep.InputError, match="one fit"):
+        sweep.sample(fit.drop_vars("couplings"), 5, seed=0)
 
 
 def test_generator_gives_the_known_first_outputs():
@@ -137,6 +181,7 @@ def test_drift_is_standard_normal_at_the_papers_settings():
         ({"n_samples": 0}, "n_samples"),
         ({"seed": -1}, "seed"),
         ({"sweeps": 0}, "sweeps"),
+        ({"cluster_moves": "no"}, "cluster_moves"),
         ({"fields": [1, 2, 3]}, "fields"),
     ],
 )

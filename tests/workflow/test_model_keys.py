@@ -8,8 +8,9 @@ import pytest
 
 import sweep
 from sweep.model.custom import DrawError
+from sweep.model.sampler import Settings
 from sweep.workflow.document import Document
-from sweep.workflow.model_keys import read_ensemble
+from sweep.workflow.model_keys import read_ensemble, read_sampler
 
 CHAIN = """
 import numpy as np
@@ -131,3 +132,21 @@ def test_a_bad_file_of_fields_is_named(text, message):
     Path("h.csv").write_text(text)
     with pytest.raises(sweep.InputError, match=message):
         read({"kind": "gaussian", "fields": "h.csv"})
+
+
+@pytest.mark.parametrize(
+    ("ensemble", "given", "moves"),
+    [
+        ({"kind": "lattice", "weights": "binary"}, {}, False),
+        ({"kind": "lattice", "weights": "ferromagnetic"}, {}, True),
+        ({"kind": "lattice", "weights": "ferromagnetic"}, {"cluster_moves": False}, False),
+        ({"kind": "gaussian", "mean": 2, "fields": 0.1}, None, True),
+        (sweep.Ensemble("matrix", matrix=1 - np.eye(9)), {}, False),
+        (sweep.Ensemble("matrix", matrix=1 - np.eye(9)), {"cluster_moves": True}, True),
+    ],
+)
+def test_ferromagnets_have_cluster_moves_unless_told_otherwise(ensemble, given, moves):
+    settings = read_sampler(Document({}), given, read(ensemble, 9))
+    added = {"cluster_moves": True} if moves else {}
+    assert settings.definition() == {"sweeps": 100, "replicas": 1} | added
+    assert Settings.from_definition(settings.definition()) == settings
