@@ -1,7 +1,7 @@
 """`make theory-table`: simulates each pair of ensemble and method that has a curve, and rewrites
 the table in docs/theory.md.
 
-All methods of an ensemble share their samples. Each simulated model is kept in a cache, so the
+All methods of an ensemble share their samples. Each step is kept in a cache, so the
 command can be stopped and started again.
 """
 
@@ -28,7 +28,7 @@ from sweep.theory.limit import limit
 from sweep.theory.predict import why_no_limit, why_no_theory
 
 PAGE = Path(__file__).parents[1] / "docs" / "theory.md"
-SEEDS = {100: 96, 400: 12, 1600: 3}
+SEEDS = {100: 96, 400: 12, 1600: 2}
 # Well inside the phase, the slowest mode relaxes within six sweeps, and correlations within three.
 SWEEPS = 25
 QUANTITIES = ("R", "q", "epsilon")
@@ -63,32 +63,41 @@ def label(method):
     return f"`{method.name}`" + ", symmetrised" * method.symmetrize
 
 
+def by_row(couplings, true):
+    rows = overlaps(couplings, true)
+    return np.array([rows[key] for key in QUANTITIES])
+
+
 def oracle(design, true, q_star):
-    """The estimate with the eigenvalues ξ = uᵀK*u, and the factor that scales it to q = q*."""
+    """R and q of the estimate with the eigenvalues ξ = uᵀK*u, and its ε when scaled to q = q*."""
     _, vectors = design.spectrum
-    found = (vectors * np.einsum("ij,ij->j", vectors, true @ vectors)) @ vectors.T
-    np.fill_diagonal(found, 0)
-    return found, math.sqrt(q_star * len(true) / np.sum(found**2))
+    best = (vectors * np.einsum("ij,ij->j", vectors, true @ vectors)) @ vectors.T
+    np.fill_diagonal(best, 0)
+    scale = math.sqrt(q_star * len(true) / np.sum(best**2))
+    return np.concatenate([by_row(best, true)[:2], by_row(scale * best, true)[2:]])
 
 
-def simulate(case, n_spins, seed):
-    """R, q and ε of each row, by method; and each row's Σ K*² as `strength`."""
+def simulate(case, n_spins, seed, found):
+    """Add R, q and ε of each row to `found`, by method, and yield after each step of the work.
+
+    The last step adds each row's Σ K*² as `strength`.
+    """
     true = sweep.draw_couplings(n_spins, case.q_star, seed, ensemble=case.ensemble)
-    design = Design(sweep.sample(true, round(case.alpha * n_spins), seed=seed, sweeps=SWEEPS))
-    estimates = {}
+    if "samples" not in found:
+        found["samples"] = sweep.sample(true, round(case.alpha * n_spins), seed=seed, sweeps=SWEEPS)
+        yield
+    design = Design(found["samples"])
     for method in case.methods(symmetrize=False):
-        found = reconstruct(design, method, case.q_star, ensemble=case.ensemble)
-        estimates[label(method)] = found.couplings
-    for method in case.methods(symmetrize=True):
-        rows = estimates[label(replace(method, symmetrize=False))]
-        estimates[label(method)] = (rows + rows.T) / 2
-    found = {name: overlaps(couplings, true) for name, couplings in estimates.items()}
+        if label(method) not in found:
+            rows = reconstruct(design, method, case.q_star, ensemble=case.ensemble).couplings
+            found[label(method)] = by_row(rows, true)
+            found[label(replace(method, symmetrize=True))] = by_row((rows + rows.T) / 2, true)
+            yield
     if not why_no_limit(case.ensemble):
-        best, scale = oracle(design, true, case.q_star)
-        rescaled = overlaps(scale * best, true)["epsilon"]
-        found["the limit"] = overlaps(best, true) | {"epsilon": rescaled}
-    by_row = {name: np.array([rows[key] for key in QUANTITIES]) for name, rows in found.items()}
-    return by_row | {"strength": np.sum(true**2, axis=1)}
+        found["the limit"] = oracle(design, true, case.q_star)
+    del found["samples"]
+    found["strength"] = np.sum(true**2, axis=1)
+    yield
 
 
 def cache_file(folder, case, n_spins, seed):
@@ -103,14 +112,15 @@ def fill_cache(folder, seconds):
     start = time.monotonic()
     for n_spins, seed in ((n, seed) for n, count in SEEDS.items() for seed in range(count)):
         for case in CASES:
-            if not (path := cache_file(folder, case, n_spins, seed)).exists():
+            path = cache_file(folder, case, n_spins, seed)
+            if path.exists() and "strength" in np.load(path):
+                continue
+            found = dict(np.load(path)) if path.exists() else {}
+            for _ in simulate(case, n_spins, seed, found):
+                np.savez(partial := path.with_suffix(".part.npz"), **found)
+                partial.replace(path)
                 if time.monotonic() - start > seconds:
                     return False
-                with using_cores(1):
-                    np.savez(
-                        partial := path.with_suffix(".part.npz"), **simulate(case, n_spins, seed)
-                    )
-                partial.replace(path)
     return True
 
 
@@ -188,6 +198,9 @@ def table(folder):
         for name, predicted in theory.items():
             found = [deviations(case, of_size, name, predicted) for of_size in models]
             means, errors, unsolved = map(np.array, zip(*found, strict=True))
+            # Two seeds say little about their scatter, which falls at least as fast as 1/√N.
+            rows = [n * count for n, count in SEEDS.items()]
+            errors[-1] = np.maximum(errors[-1], errors[-2] * math.sqrt(rows[-2] / rows[-1]))
             shown = [(size, 2) for size in range(len(SEEDS))] + [(-1, 0), (-1, 1)]
             cells = [
                 f"{means[at]:+.2f} ± {errors[at]:.2f}".replace("-", "−")
@@ -207,7 +220,9 @@ def main():
     parser.add_argument("--cache", type=Path, default=default, help="default: %(default)s")
     parser.add_argument("--seconds", type=float, default=math.inf, help="stop after about this")
     arguments = parser.parse_args()
-    if not fill_cache(arguments.cache, arguments.seconds):
+    with using_cores(1):
+        finished = fill_cache(arguments.cache, arguments.seconds)
+    if not finished:
         print("The time is up; run the command again to go on.", file=sys.stderr)
         return 75
     lines, failed = table(arguments.cache)

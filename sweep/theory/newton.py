@@ -21,6 +21,7 @@ Equations = Callable[[Sequence[Number], Sequence[Number]], Sequence[complex]]
 # f(x + ih) = f(x) + ih f'(x) gives a derivative to full precision. Near α_c, where the
 # equations are almost singular, a finite difference would not do.
 _H = 1e-30
+_IH = _H * 1j
 _LONGEST_STEP = 1.5
 # The error that is left after a step is about its square.
 _LAST_STEP = 1e-6
@@ -44,12 +45,13 @@ def _linearise(equations: Equations, nodes: Nodes, unknowns: list[float]) -> _Li
     moments = nodes.moments(*unknowns[:3])
     a, b, c = moments[0]
     columns = []
-    for j, (da, db, dc) in enumerate([*moments[1:], (0.0, 0.0, 0.0)][: len(unknowns)]):
+    for j, unknown in enumerate(unknowns):
+        da, db, dc = moments[j + 1] if j < 3 else (0.0, 0.0, 0.0)  # no average depends on γ
         moved: list[Number] = unknowns.copy()
-        moved[j] *= complex(1, _H)
-        columns.append(equations(moved, (a + _H * 1j * da, b + _H * 1j * db, c + _H * 1j * dc)))
+        moved[j] = unknown + _IH * unknown
+        columns.append(equations(moved, (a + _IH * da, b + _IH * db, c + _IH * dc)))
     residuals = [value.real for value in columns[0]]
-    _, _, step, singular = lapack.dgesv(np.array(columns).imag.T, residuals)
+    _, _, step, singular = lapack.dgesv(np.array(columns, complex).imag.T, residuals)
     steps = [-_H * value for value in step.tolist()]
     if singular or not math.isfinite(sum(steps)):
         raise ArithmeticError

@@ -154,7 +154,7 @@ def point_seconds(method: Method, ensemble: EnsembleLike = None) -> float:
     """About how long one point of one theory takes, for a pair that has a theory."""
     definition, rule = definition_of(ensemble), isinstance(method.gamma, str)
     if definition["kind"] not in coverage.SPARSE:
-        return (4e-4 if rule else 3e-5) if method.closed_form else 4e-4
+        return (4e-4 if rule else 3e-5) if method.closed_form else 3e-4
     if method.closed_form:
         return 1e-3 if definition["weights"] == "gaussian" else 1e-4
     degrees = kinds_of_row(coverage.graph_of(definition)).degrees

@@ -33,11 +33,10 @@ def _susceptibility(alpha: float, spectrum: Spectrum, gamma: float) -> float:
     return math.exp(optimize.brentq(excess, low, high, xtol=1e-15))
 
 
-def fixed(
-    delta: float | None, alpha: float, q_star: float, spectrum: Spectrum, gamma: float
+def _solution(
+    delta: float | None, alpha: float, q_star: float, spectrum: Spectrum, gamma: float, v: float
 ) -> Saddle:
-    """The solution at a given γ, from V̂ = 2α/(1 + 2v) and R̂ = V̂(δ − R̃). γ = 0 needs α > 1."""
-    v = _susceptibility(alpha, spectrum, gamma)
+    """All else follows from v, by V̂ = 2α/(1 + 2v) and R̂ = V̂(δ − R̃)."""
     v_hat, mean = 2 * alpha / (1 + 2 * v), spectrum.averages(gamma, v)
     # The conjugates are for δ = 1, and scale with δ and δ².
     r_hat = v_hat / (1 + v_hat * q_star * mean.signal_c2_d1)
@@ -46,6 +45,21 @@ def fixed(
         delta = 2 * alpha / (gamma + r_hat)
     found = overlaps(mean, q_star, r_hat * delta, q_hat * delta**2)
     return Saddle(Quadratic(delta), alpha, q_star, gamma, v, *found)
+
+
+def _fixed(
+    delta: float | None, alpha: float, q_star: float, spectrum: Spectrum, gamma: float
+) -> Saddle:
+    return _solution(delta, alpha, q_star, spectrum, gamma, _susceptibility(alpha, spectrum, gamma))
+
+
+def roughly(delta: float, alpha: float, q_star: float, spectrum: Spectrum, gamma: float) -> Saddle:
+    """A quick guess at the solution: V̂ is taken from c = 1, where v needs no search."""
+    half = alpha - 1 + gamma / 2
+    root = math.sqrt(half * half + 2 * gamma)
+    v = 1 / (half + root) if half > 0 else (root - half) / (2 * gamma)
+    v = spectrum.susceptibility(gamma, 2 * alpha / (1 + 2 * v))
+    return _solution(delta, alpha, q_star, spectrum, gamma, v)
 
 
 def solve(
@@ -57,7 +71,7 @@ def solve(
     """
     if not spectrum.paramagnetic:
         return None
-    at: Callable[[float], Saddle] = functools.partial(fixed, delta, alpha, q_star, spectrum)
+    at: Callable[[float], Saddle] = functools.partial(_fixed, delta, alpha, q_star, spectrum)
     if gamma is not None:
         return at(gamma) if gamma > 0 or alpha > 1 else None
     low, high = math.log(LEAST_GAMMA), math.log(1e30)
@@ -84,7 +98,7 @@ def optimum(alpha: float, q_star: float, spectrum: Spectrum) -> tuple[float, flo
 
     def rise(log_gamma: float) -> float:
         below, above = (
-            fixed(1.0, alpha, q_star, spectrum, math.exp(log_gamma + h)) for h in (-1e-3, 1e-3)
+            _fixed(1.0, alpha, q_star, spectrum, math.exp(log_gamma + h)) for h in (-1e-3, 1e-3)
         )
         return above.R / math.sqrt(above.q) - below.R / math.sqrt(below.q)
 

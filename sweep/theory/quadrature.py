@@ -1,7 +1,7 @@
 """Averages over k = prox_v[ρ](mS + σt), with t standard normal and S from a finite set.
 
-The integrals are taken over k, where x = k + vρ'(k) is explicit, so the proximal map is never
-inverted. The nodes, with ρ' and ρ'' at them, then serve all nearby values of v, m and σ.
+The integrals are taken over k, where x = k + vρ'(k) is explicit, so the proximal map is not
+inverted at the nodes. These, with ρ' and ρ'' at them, then serve all nearby v, m and σ.
 """
 
 import functools
@@ -72,7 +72,10 @@ def outline(objective: Objective) -> Outline:
         grid = np.interp(np.arange(0, len(knots) - 0.9, 0.25), np.arange(len(knots)), knots)
         slopes = objective.drho(grid)
     halved = float(np.interp(-pull / 2, slopes, grid)) if slopes[-1] > -pull / 2 else 0.5
-    return Outline(knots, grid, slopes, pull, 2 * halved, always_falls(objective))
+    # The tangent at zero is the better guide, unless the objective is nearly straight there.
+    bend = float(objective.d2rho(np.zeros(1))[0])
+    reach = pull / bend if bend * halved > pull / 4 else 2 * halved
+    return Outline(knots, grid, slopes, pull, reach, always_falls(objective))
 
 
 class Nodes:
@@ -93,8 +96,10 @@ class Nodes:
         else:
             x = step * np.unique(np.rint(signal.values * (m / step))[:, None] + _STEPS)
             self._largest = float(np.abs(signal.values).max())
-        edges = np.interp(x, shape.grid + v * shape.slopes, shape.grid)
-        if not np.abs(edges + v * objective.drho(edges) - x).max() < sigma / 2:
+        # Interpolation misplaces x by a small part of vρ', which matters only if σ is smaller still.
+        if v * shape.pull < 4 * sigma:
+            edges = np.interp(x, shape.grid + v * shape.slopes, shape.grid)
+        else:
             edges = prox(objective, x, v)
         first, last = shape.knots.searchsorted((edges[0], edges[-1]))
         edges = np.concatenate((edges, shape.knots[first:last]))

@@ -10,6 +10,7 @@ scratch, so that its value never depends on a grid.
 """
 
 import cmath
+import functools
 import math
 from collections.abc import Sequence
 
@@ -25,6 +26,7 @@ from sweep.theory.solution import NOT_CONVERGED, NoValue, Saddle, check_samples,
 from sweep.theory.spectra import Number, Spectrum
 
 
+@functools.lru_cache(maxsize=1024)
 def critical_alpha(variance: float) -> float:
     """α_c, below which a row's samples are separable, for a true field of this variance.
 
@@ -78,12 +80,12 @@ def _fixed(
         check_samples(alpha, critical)
 
     def guess_at(ridge: float) -> list[float]:
-        """From the quadratic that resembles the objective, where it has the samples of α − α_c."""
+        """From the quadratic that resembles the objective, scaled up as α nears α_c."""
         delta = shape.reach * (1 + variance * shape.always_falls)
         growth = (alpha - 1) / (alpha - critical) if ridge == 0 else 1.0
-        delta *= growth**0.5
+        delta *= growth**0.5 * (1.25 - 0.25 / growth)
         factor = shape.pull / (2 * delta)
-        like = quadratic.fixed(delta, alpha, q_star, spectrum, ridge / factor)
+        like = quadratic.roughly(delta, alpha, q_star, spectrum, ridge / factor)
         return [like.v / factor, like.R_tilde, like.q_tilde**0.5]
 
     def solve_at(ridge: float, guess: Sequence[float]) -> Root | None:
