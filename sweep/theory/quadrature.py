@@ -96,7 +96,7 @@ class Nodes:
         else:
             x = step * np.unique(np.rint(signal.values * (m / step))[:, None] + _STEPS)
             self._largest = float(np.abs(signal.values).max())
-        # Interpolation misplaces x by a small part of vρ', which matters only if σ is smaller still.
+        # Interpolation misplaces x by a small part of vρ', which matters only beside a tiny σ.
         if v * shape.pull < 4 * sigma:
             edges = np.interp(x, shape.grid + v * shape.slopes, shape.grid)
         else:
