@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from sweep.background import in_background
-from sweep.clusters import capacity, machine, remote_scheduler
+from sweep.clusters import capacity, local_workers, machine, remote_scheduler
 from sweep.clusters.capacity import Demand, Shape
 from sweep.clusters.local_workers import LocalWorkers
 from sweep.errors import InputError, SweepError, TryAgain, describe, redacted
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 POLL_SECONDS = 0.5
+# Loading a local dashboard takes longer than the cells of a small run.
+DASHBOARD_DELAY_SECONDS = 3.0
 
 
 class Cluster:
@@ -43,13 +45,13 @@ class Cluster:
         self._survey: concurrent.futures.Future[None] | None = None
         self._next_survey = self._next_notice = 0.0
         self._empty_since: float | None = None
-        self._preload = preload
+        self._preload, self._dashboard_due = preload, math.inf
         self._local_workers = self._prepare_local_workers()
 
     def _prepare_local_workers(self) -> LocalWorkers | None:
         if not self.local:
             return None
-        workers = LocalWorkers(self.profile, self._preload)
+        workers = local_workers.take(self.profile, self._preload)
         self._stack.callback(workers.close)
         return workers
 
@@ -120,7 +122,16 @@ class Cluster:
             ) from None
         if self.local:
             log.info("started %d local worker(s), with %d core(s) each", shape.workers, self.cores)
-        if link := self.wait(lambda: remote_scheduler.dashboard(self.client)):
+            self._dashboard_due = time.monotonic() + DASHBOARD_DELAY_SECONDS
+        else:
+            self.wait(self._announce_dashboard)
+
+    def _announce_dashboard(self) -> None:
+        from sweep.clusters.launch import add_dashboard
+
+        if self.local and not add_dashboard(self.profile, self.client):
+            return
+        if link := remote_scheduler.dashboard(self.client):
             log.info("dashboard: %s", redacted(link))
 
     def watch(self) -> None:
@@ -137,6 +148,9 @@ class Cluster:
             self._survey = in_background(self._count_workers)
             pause = POLL_SECONDS * max(1, math.sqrt(len(self.workers) / 10))
             self._next_survey = now + (pause / 20 if self.local and not self.workers else pause)
+        if now >= self._dashboard_due:
+            self._dashboard_due = math.inf
+            in_background(self._announce_dashboard)
         if self.workers:
             self._empty_since = None
             return

@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import copy
+import importlib
 import logging
 import math
 import os
@@ -138,6 +139,23 @@ def _orders(profile: Profile, manager: Any, workers: int) -> Orders:
         dask_config=config,
         log_level=level.upper() if isinstance(level, str) else level,
     )
+
+
+def add_dashboard(profile: Profile, client: Any) -> bool:
+    """Give a running local scheduler its pages, unless they are unwanted or not installed."""
+    if profile.options.get("dashboard_address", "") is None:
+        return False
+    try:
+        connect = importlib.import_module("distributed.dashboard.scheduler").connect
+    except ImportError:
+        return False
+
+    async def add() -> None:
+        scheduler = client.cluster.scheduler
+        connect(scheduler.http_application, scheduler.http_server, scheduler)
+
+    client.cluster.sync(add)
+    return True
 
 
 def _scale(profile: Profile, manager: Any, options: dict[str, Any]) -> JobKeeper | None:

@@ -6,13 +6,15 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 import psutil
 
 from sweep.background import in_background
+from sweep.clusters import machine
 from sweep.errors import SweepError
 from sweep.workflow.profiles import Profile
 
@@ -97,3 +99,31 @@ class LocalWorkers:
         if self._host.stdin:
             with contextlib.suppress(OSError):
                 self._host.stdin.close()
+
+
+_early: ContextVar[list[LocalWorkers]] = ContextVar("early")
+
+
+@contextlib.contextmanager
+def head_start(profile: Profile, preload: Sequence[str]) -> Iterator[None]:
+    """Start the host before it is known whether there is work, if a core is idle anyway.
+
+    A command enters this before it imports the numerical stack. Without work, the host is ended
+    before it has started a worker or opened a port.
+    """
+    hosts = (
+        [LocalWorkers(profile, preload)] if profile.kind == "local" and machine.cores() > 1 else []
+    )
+    token = _early.set(hosts)
+    try:
+        yield
+    finally:
+        _early.reset(token)
+        for unused in hosts:
+            unused.close()
+
+
+def take(profile: Profile, preload: Sequence[str]) -> LocalWorkers:
+    """The host that had a head start, or else a new one."""
+    early = _early.get([])
+    return early.pop() if early else LocalWorkers(profile, preload)

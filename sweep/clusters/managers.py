@@ -69,7 +69,8 @@ def arguments(profile: Profile) -> dict[str, Any]:
     if profile.kind == "local":
         ours = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": False}
         # The dispatcher decides what to do about a death, so that it can tell who is to blame.
-        scheduler = {"scheduler_kwargs": {"allowed_failures": 0}}
+        # The dashboard is added later.
+        scheduler = {"scheduler_kwargs": {"allowed_failures": 0, "dashboard": False}}
         return ours | options | scheduler | {"n_workers": 0, "threads_per_worker": 1}
     if profile.kind == "allocation":
         return allocation.scheduler_arguments(profile, security)

@@ -85,15 +85,17 @@ class Slurm:
     def _state(state: str) -> str:
         return "waiting" if state.startswith(("PENDING", "REQUEUE", "RESV")) else "running"
 
-    def directives(self, name: str, logs: Path, tasks: int | None) -> list[str]:
-        log = f"{str(logs).replace('%', '%%')}/{'%a' if tasks else 'merge-%j'}.log"
-        lines = [f"--job-name={name}", f'--output="{log}"', f'--error="{log}"']
+    def directives(self, name: str, tasks: int | None) -> list[str]:
+        """Those for an array of `tasks` tasks, or for a single job."""
+        log = "task-%a.log" if tasks else "merge.log"
+        lines = [f"--job-name={name}", f"--output={log}", f"--error={log}", "--open-mode=append"]
         return lines + ([f"--array=1-{tasks}"] if tasks else [])
 
     def submit_command(self, script: Path, after: Sequence[str]) -> list[str]:
-        """The job is to start when those in `after` have ended, in whatever way."""
-        dependency = [f"--dependency=afterany:{':'.join(after)}"] if after else []
-        return [*self._command("sbatch", "--parsable", *dependency), str(script)]
+        """The job starts in its script's folder, when those in `after` have ended in any way."""
+        options = ["--parsable", f"--chdir={script.parent}"]
+        options += [f"--dependency=afterany:{':'.join(after)}"] if after else []
+        return [*self._command("sbatch", *options), str(script)]
 
     def submit(self, script: Path, after: Sequence[str] = ()) -> str:
         answer = _call(self.submit_command(script, after))
@@ -130,14 +132,15 @@ class GridEngine:
                 found.append(QueuedJob(job, name, int(task) if task.isdigit() else None, state))
         return found
 
-    def directives(self, name: str, logs: Path, tasks: int | None) -> list[str]:
-        log = f"{logs}/{'$TASK_ID' if tasks else 'merge-$JOB_ID'}.log"
+    def directives(self, name: str, tasks: int | None) -> list[str]:
+        log = "task-$TASK_ID.log" if tasks else "merge.log"
         # -V hands on the environment, as Slurm does unasked.
-        lines = [f"-N {name}", f'-o "{log}"', "-j y", "-V"]
-        return lines + ([f"-t 1-{tasks}"] if tasks else [])
+        return [f"-N {name}", f"-o {log}", "-j y", "-V", *([f"-t 1-{tasks}"] if tasks else [])]
 
     def submit_command(self, script: Path, after: Sequence[str]) -> list[str]:
-        return ["qsub", "-terse", *(["-hold_jid", ",".join(after)] if after else []), str(script)]
+        options = ["-terse", "-wd", str(script.parent)]
+        options += ["-hold_jid", ",".join(after)] if after else []
+        return ["qsub", *options, str(script)]
 
     def submit(self, script: Path, after: Sequence[str] = ()) -> str:
         return _job_id(r"^(\d+)(?:\.|$)", _call(self.submit_command(script, after)))

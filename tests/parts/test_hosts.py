@@ -2,15 +2,21 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import psutil
 import pytest
 
 import sweep
+from sweep.clusters import local_workers, machine
+from sweep.clusters.capacity import Demand
+from sweep.clusters.connection import Cluster
+from sweep.workflow import profiles
 from tests import support
 from tests.parts.support import GRID
 from tests.support import SMALL, command, finished, wait_for, workflow
@@ -63,6 +69,30 @@ def test_a_killed_host_is_replaced_and_a_killed_client_leaves_no_process():
     family = client.children(recursive=True)
     process.kill()
     wait_for(lambda: support.gone(family), 20)
+
+
+def test_a_run_that_lasts_gets_a_dashboard():
+    under_way()
+    link = wait_for(
+        lambda: re.search(r"dashboard: (http://127.0.0.1:\S+)", Path("log").read_text())
+    )
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(link[1]) as page:
+        assert b"Dask: Status" in page.read()
+
+
+def test_a_head_start_is_used_if_there_is_work_and_ended_if_there_is_none(monkeypatch):
+    monkeypatch.setattr(machine, "cores", lambda: 2)
+    children, profile = psutil.Process().children, profiles.load()
+    before = set(children())
+    with local_workers.head_start(profile, ()):
+        (host,) = set(children()) - before
+    assert support.gone([host])
+    with local_workers.head_start(profile, ()):
+        cluster = Cluster(profile, None, lambda: None)
+        (host,) = set(children()) - before
+    assert not support.gone([host])
+    cluster.close()
+    assert support.gone([host])
 
 
 def test_two_threads_leave_the_process_as_they_found_it():
@@ -148,10 +178,6 @@ def test_a_worker_that_cannot_start_is_an_error_and_not_a_wait():
 
 
 def test_a_worker_gets_its_variables_and_is_replaced_if_it_outgrows_its_memory():
-    from sweep.clusters.capacity import Demand
-    from sweep.clusters.connection import Cluster
-    from sweep.workflow import profiles
-
     def hoard():
         import builtins
 
