@@ -1,6 +1,6 @@
 """Means over seeds, which show the seeds that they leave out.
 
-One variable is in memory at a time, so a cube of any allowed size needs a few hundred megabytes.
+Only one variable of the cube is in memory at a time.
 """
 
 from collections.abc import Sequence

@@ -42,7 +42,7 @@ def curves(cube: xr.Dataset, x: str | None, y: str) -> style.Drawn:
         categories = style.in_order(table.x.dropna())
         table["x"] = table.x.astype(str).map({name: i for i, name in enumerate(categories)})
     theories = _theories(table, y, len(series))
-    table["group"] = _groups(table) if x in GRID and theories else ""
+    table["group"] = _groups(table, f"{y}_{theories[0]}") if x in GRID and theories else ""
     facets = [name for axis, name in grid.items() if axis != GRID.get(x)]
     groups = list(table.sort_values("x").groupby([*facets, "group"]))
     groups = style.at_most(groups, style.MAX_PANELS, "panels", notes)
@@ -138,16 +138,16 @@ def _theories(table: pd.DataFrame, y: str, n_series: int) -> list[str]:
     return found[:1] if n_series > MAX_METHODS_WITH_REPLICA else found
 
 
-def _groups(table: pd.DataFrame) -> Any:
-    """Regularised methods get panels of their own, if both sorts are many and have a theory.
+def _groups(table: pd.DataFrame, predicted: str) -> Any:
+    """Regularised methods get panels of their own, if both sorts are many and all have a theory.
 
-    Their errors are of another size. But a comparison with other estimators needs one panel.
+    That keeps their lines apart. But a comparison with other estimators needs one panel.
     """
     if not {"gamma_setting", "l1"} <= set(table):
         return ""
     free = (table.gamma_setting == 0) & (table.l1 == 0)
-    only_objectives = "estimator" not in table or (table.estimator == "").all()
-    if not only_objectives or min(table.series[part].nunique() for part in (free, ~free)) < 3:
+    fewest = min(table.series[part].nunique() for part in (free, ~free))
+    if fewest < 3 or not table.groupby("series")[predicted].count().all():
         return ""
     return np.where(free, "no regulariser", "regularised")
 
