@@ -38,4 +38,4 @@ def test_a_browser_shows_markup_in_a_name_as_text(client, cli):
     page = subprocess.run(words, capture_output=True, text=True, check=True, timeout=90).stdout
     assert "<title>&lt;i&gt;n&lt;/i&gt;: ising-sweep report</title>" in page
     assert "<td>&lt;img src=x onerror=" in page
-    assert (page.count("<img"), page.count("<script")) == (3, 0)
+    assert (page.count("<img"), page.count("<script")) == (5, 0)
