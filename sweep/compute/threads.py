@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
@@ -117,7 +117,8 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         if not borrowed:
             return [function(item) for item in items]
         with ThreadPoolExecutor(borrowed) as pool:
-            helpers = [pool.submit(work) for _ in range(borrowed)]
+            # With this context, a nested call on a helper knows that it holds a core already.
+            helpers = [pool.submit(copy_context().run, work) for _ in range(borrowed)]
             for helper in helpers:
                 helper.add_done_callback(lambda _: budget.release())
             work()

@@ -93,3 +93,16 @@ def test_results_do_not_depend_on_the_number_of_threads():
             samples = sweep.sample(sweep.draw_couplings(270, 0.25, 0), 1200, seed=0, sweeps=20)
             found.append(sweep.fit(samples, "pseudolikelihood_l2", q_star=0.25).couplings)
     np.testing.assert_array_equal(*found)
+
+
+def test_a_map_within_a_map_does_not_wait_for_the_core_that_it_holds():
+    both_running = threading.Barrier(2)
+
+    def outer(x):
+        both_running.wait(60)
+        inner = parallel_map(lambda y: x + y, [10, 20])
+        both_running.wait(60)
+        return inner
+
+    with using_cores(2):
+        assert parallel_map(outer, [1, 2]) == [[11, 21], [12, 22]]
