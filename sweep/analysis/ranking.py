@@ -12,10 +12,11 @@ from sweep.inference.measures import TIE, larger_is_better
 def winners(cube: xr.Dataset, measure: str | None = None) -> xr.Dataset:
     """The best method at each (alpha, q_star), and those that the seeds cannot tell from it.
 
-    A method `competes` at a point if its `mean` is finite and leaves out no seed for want of a
-    solution, since the mean of the luckier seeds would flatter it. `best` names the competitor
-    with the best mean, or is empty. `leads` is true for it, and for each competitor whose paired
-    difference from it has a 95 % interval that holds zero. With one seed, that is all of them.
+    A method `competes` at a point if its `mean` is finite and leaves out no seed that failed or has
+    no solution, since the mean of the luckier seeds would flatter it. `best` names the competitor
+    that is best on the seeds that all have finished, or is empty. `leads` is true for it, and for
+    each competitor whose paired difference from it has a 95 % interval that holds zero. With one
+    seed, that is all of them.
     """
     cube = contents.checked(cube)
     cube = cube if "method" in cube.dims else cube.expand_dims("method")
@@ -23,10 +24,13 @@ def winners(cube: xr.Dataset, measure: str | None = None) -> xr.Dataset:
     contents.require(measure, "measure", contents.errors_and_scores(cube))
     values, counted = seeds.counted_values(cube, measure)
     mean, _ = seeds.over_seeds(values, counted)
-    left_out = ((cube.status == Status.NO_SOLUTION) & ~counted).any("seed")
+    left_out = (cube.status.isin([Status.NO_SOLUTION, Status.FAILED]) & ~counted).any("seed")
     competes = np.isfinite(mean) & ~left_out
     sign = -1 if larger_is_better(measure) else 1
-    best = (sign * mean).where(competes, np.inf).idxmin("method")
+    # Seeds often differ more than methods do, so unlike sets of them are a last resort.
+    shared = (counted | ~competes).all("method")
+    fair_mean, _ = seeds.over_seeds(values, counted & (shared | ~shared.any("seed")))
+    best = (sign * fair_mean).where(competes, np.inf).idxmin("method")
     best = best.where(competes.any("method"), "")
     is_best = cube.method == best
 
@@ -45,7 +49,7 @@ def cost_name(cube: xr.Dataset) -> str | None:
 
 
 def ranking(cube: xr.Dataset, measure: str) -> pd.DataFrame:
-    """One row for each method, the best first, over the points where it has finished cells.
+    """One row for each method, the best first, over the points where it has been run.
 
     `place` is its mean place, where not to compete is to come last. It `wins` points alone, `ties`
     for others, and `competes` at so many of its `points`. At those, it has the median `ratio` of
@@ -60,17 +64,17 @@ def ranking(cube: xr.Dataset, measure: str) -> pd.DataFrame:
         return pd.DataFrame(table.reshape(-1, cube.sizes["method"]), columns=cube.method.values)
 
     competes, leads = by_method(found.competes), by_method(found.leads)
-    finished = by_method(cube.status.isin([Status.DONE, Status.NO_SOLUTION]).any("seed"))
+    tried = by_method(~cube.status.isin([Status.PENDING, Status.NOT_NEEDED]).all("seed"))
     means = by_method(found["mean"]).where(competes)
     errors = -means if larger_is_better(measure) else means
     best, alone = errors.min(axis=1), leads.sum(axis=1) == 1
-    places = errors.fillna(np.inf).where(finished).rank(axis=1)
+    places = errors.fillna(np.inf).where(tried).rank(axis=1)
     table = {
         "place": places[best.notna()].mean(),
         "wins": leads[alone].sum(),
         "ties": leads[~alone].sum(),
         "competes": competes.sum(),
-        "points": finished.sum(),
+        "points": tried.sum(),
         "ratio": errors.div(best, axis=0).median() if best.min() > 0 else np.nan,
         "gap": errors.sub(best, axis=0).mean(),
         "seconds": np.nan,

@@ -25,7 +25,7 @@ MAX_SIDE = 100
 WIDTH, WINNERS_HEIGHT = 9.6, 4.2
 # How much of its winner's colour a point gets.
 CLEAR, TIED = 0.6, 0.16
-HATCHES = {"no solution": "xxx", "some seeds unsolved": "///"}
+HATCHES = {"no solution": "xxx", "some seeds unsolved": "///", "seeds failed": "..."}
 _HATCH_LOOK: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.55", "linewidth": 0}
 
 
@@ -33,59 +33,51 @@ def maps(cube: xr.Dataset, x: str | None, y: str) -> style.Drawn:
     """Each point of the grid is a tile of one size, however the values are spaced."""
     notes: list[str] = []
     across, up = _axes(cube, x)
-    if cube.sizes["n_spins"] > 1:
-        notes.append(f"the largest of {cube.sizes['n_spins']} sizes")
-    cube = _one_size(cube, notes).transpose(GRID[up], GRID[across], "method", ...)
-    found = winners(cube, y).transpose(GRID[up], GRID[across], "method")
+    cube = _one_size(cube, notes)
     methods = style.in_order(cube.method.values)
-    cube, found = cube.sel({"method": methods}), found.sel({"method": methods})
-    unsolved = (cube.status == Status.NO_SOLUTION).any("seed")
-    all_unsolved = unsolved & ~(cube.status == Status.DONE).any("seed")
-    hatched = dict(zip(HATCHES, (all_unsolved, unsolved & ~all_unsolved), strict=True))
+    cube = cube.sel({"method": methods}).transpose(GRID[up], GRID[across], "method", ...)
+    found = winners(cube, y).transpose(GRID[up], GRID[across], "method")
+    means = found["mean"].where(np.isfinite(found["mean"]))
+    hatched = _without_answer(cube.status, ["seed"])
+    size = style.title({"n_spins": int(cube.n_spins)})
 
     shown = style.at_most(methods, style.MAX_METHODS, "methods have a panel", notes)
     figure, top, small = _layout(len(shown), compared=len(methods) > 1)
     keys: list[Any] = []
     if top:
         keys = _draw_winners(top, found, methods)
-        # Where no method competes, the hatching is that of the method that came nearest.
-        nobody, everyone = found.best == "", all_unsolved.all("method")
-        for text, where in zip(
-            HATCHES, (everyone, ~everyone & unsolved.any("method")), strict=True
-        ):
-            _hatch(top, (nobody & where).to_numpy(), text)
+        for text, where in _without_answer(cube.status, ["method", "seed"]).items():
+            _hatch(top, (where & (found.best == "")).to_numpy(), text)
         _ticks(top, cube, across, up, most=12)
         top.set(xlabel=style.label(across), ylabel=style.label(up))
-        size = style.title({"n_spins": int(cube.n_spins)})
         top.set_title(f"the best method by {style.label(y)}, at {size}", fontsize=10)
         if cube.sizes["seed"] == 1:
             notes.append("one seed cannot tell methods apart")
-    scale = _colour_scale(found["mean"].to_numpy(), y)
+    scale = _colour_scale(means.to_numpy(), y)
     for panel, name in zip(small, shown, strict=True):
-        one = {"method": name}
-        image = panel.imshow(found["mean"].sel(one), origin="lower", aspect="auto", **scale)
+        panel.imshow(means.sel({"method": name}), origin="lower", aspect="auto", **scale)
         for text, where in hatched.items():
-            _hatch(panel, where.sel(one).to_numpy(), text)
+            _hatch(panel, where.sel({"method": name}).to_numpy(), text)
         _ticks(panel, cube, across, up, most=4 if top else 10)
-        panel.set_title(textwrap.fill(style.literal(name), 120 // min(len(shown), 5)), fontsize=8.5)
+        title = style.literal(name) if top else f"{style.literal(name)}, {size}"
+        panel.set_title(textwrap.fill(title, 120 // min(len(shown), 5)), fontsize=8.5)
         panel.set(xlabel=style.SYMBOLS[across], ylabel=style.SYMBOLS[up])
         panel.tick_params(labelsize=8)
     _label_outer(small)
-    clipped = (found["mean"].where(np.isfinite(found["mean"])) > scale["norm"].vmax).any()
-    shape: dict[str, Any] = {"aspect": 12 + 6 * (len(small) // 5), "pad": 0.02}
-    extend = "max" if clipped else "neither"
-    bar = figure.colorbar(image, ax=small, label=style.label(y), extend=extend, **shape)
-    bar.ax.yaxis.label.set_fontsize(9)
-    if isinstance(scale["norm"], colors.LogNorm):
-        style.log_axis(bar.ax, "y")
-    else:
-        bar.locator = ticker.MaxNLocator(5)
-    bar.ax.tick_params(labelsize=8)
+    _colour_bar(figure, small, y, clipped=bool((means > scale["norm"].vmax).any()))
     marked = [text for text, where in hatched.items() if where.any()]
     keys += [Patch(label=text, hatch=HATCHES[text], **_HATCH_LOOK) for text in marked]
-    if (~np.isfinite(found["mean"]) & (cube.status == Status.DONE).any("seed")).any():
+    if (means.isnull() & (cube.status == Status.DONE).any("seed")).any():
         notes.append(f"blank: {y} is infinite or not defined")
     return figure, keys, notes
+
+
+def _without_answer(status: xr.DataArray, over: list[str]) -> dict[str, xr.DataArray]:
+    """Where each of the HATCHES belongs."""
+    done, unsolved, failed = (
+        (status == flag).any(over) for flag in (Status.DONE, Status.NO_SOLUTION, Status.FAILED)
+    )
+    return dict(zip(HATCHES, (unsolved & ~done, unsolved & done, failed), strict=True))
 
 
 def _axes(cube: xr.Dataset, x: str | None) -> tuple[str, str]:
@@ -99,6 +91,8 @@ def _axes(cube: xr.Dataset, x: str | None) -> tuple[str, str]:
 
 def _one_size(cube: xr.Dataset, notes: list[str]) -> xr.Dataset:
     """The largest size, on its own grid, sorted, and no finer than a figure can show."""
+    if cube.sizes["n_spins"] > 1:
+        notes.append(f"the largest of {cube.sizes['n_spins']} sizes")
     cube = cube.isel(n_spins=int(cube.n_spins.argmax("n_spins")))
     asked = cube.status != Status.NOT_NEEDED
     for axis in ("alpha", "q_star", "method"):
@@ -203,3 +197,15 @@ def _colour_scale(means: Array, measure: str) -> dict[str, Any]:
         norm = colors.Normalize(0, values.max())
     colours = mpl.colormaps["viridis" if is_score else "viridis_r"].with_extremes(bad="white")
     return {"norm": norm, "cmap": colours, "interpolation": "nearest"}
+
+
+def _colour_bar(figure: style.Picture, panels: list[Axes], measure: str, *, clipped: bool) -> None:
+    image, extend = panels[0].images[0], "max" if clipped else "neither"
+    aspect = 12 + 6 * (len(panels) // 5)
+    bar = figure.colorbar(image, ax=panels, extend=extend, aspect=aspect, pad=0.02)
+    bar.set_label(style.label(measure), fontsize=9)
+    if isinstance(image.norm, colors.LogNorm):
+        style.log_axis(bar.ax, "y")
+    else:
+        bar.locator = ticker.MaxNLocator(5)
+    bar.ax.tick_params(labelsize=8)

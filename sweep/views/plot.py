@@ -5,6 +5,7 @@ import xarray as xr
 from sweep.analysis import contents
 from sweep.cube.schema import Status
 from sweep.errors import InputError, unknown
+from sweep.model import equilibration
 from sweep.views import style
 from sweep.views.curves import curves
 from sweep.views.maps import maps
@@ -52,5 +53,22 @@ def plot(
     for flag in (Status.PENDING, Status.FAILED):
         if count := int((cube.status == flag).sum()):
             notes.append(f"{count:,} cells {flag.name.lower()}")
-    style.finish(figure, keys, notes)
+    style.finish(figure, keys, notes + _equilibration_notes(cube))
     return figure
+
+
+def _equilibration_notes(cube: xr.Dataset) -> list[str]:
+    """Says where the chains fail a check, since a figure travels without its run's warnings."""
+    suspect = xr.zeros_like(cube.q_star, bool)
+    if "energy_drift" in cube:
+        drift, sizes = contents.in_memory(cube.energy_drift), (cube.alpha * cube.n_spins).round()
+        limit = sizes.copy(data=equilibration.drift_limit(sizes, int(drift.count())))
+        suspect = suspect | (abs(drift) > limit)
+    if "start_dependence" in cube:
+        memory = contents.in_memory(cube.start_dependence)
+        suspect = suspect | (memory > equilibration.start_dependence_limit(int(memory.count())))
+    if not suspect.any():
+        return []
+    name = contents.grid_names(cube)["q_star"]
+    weakest = style.number(float(cube[name].where(suspect).min()))
+    return [f"some chains have not equilibrated, at {style.SYMBOLS[name]} ≥ {weakest}"]

@@ -19,7 +19,7 @@ def test_leaders_are_those_that_a_paired_t_test_cannot_tell_from_the_best(name, 
     unsolve(cube, status=0, method=1, seed=0)
     found, ties = winners(cube, name), 0
     for place, seeds in enumerate(sign * cube[name].values):
-        best = np.nanmean(seeds, axis=1).argmin()
+        best = seeds[:, 1:].mean(axis=1).argmin()
         assert found.best[place] == METHODS[best]
         for other in {0, 1, 2} - {best}:
             test = stats.ttest_rel(
@@ -30,9 +30,10 @@ def test_leaders_are_those_that_a_paired_t_test_cannot_tell_from_the_best(name, 
     assert 10 < ties < 70
 
 
-def test_a_method_cannot_win_with_its_lucky_seeds_alone():
+@pytest.mark.parametrize("status", [2, 3], ids=["no solution", "failed"])
+def test_a_method_cannot_win_with_its_lucky_seeds_alone(status):
     cube = made_up([100, 200, 400], [1], METHODS, 4, epsilon=lambda m, b, k, z: 1.0 + k)
-    unsolve(cube, alpha=1, method=0, seed=0)
+    unsolve(cube, status, alpha=1, method=0, seed=0)
     unsolve(cube, alpha=2)
     found = winners(cube).squeeze()
     assert found.best.values.tolist() == ["c", "a", ""]

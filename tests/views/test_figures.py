@@ -86,7 +86,7 @@ def test_the_map_colours_the_winner_and_hatches_what_has_no_solution(cube):
         c.get_label(): [path.vertices[:4].mean(axis=0).tolist() for path in c.get_paths()]
         for c in tap.collections
     }
-    assert hatched == {"no solution": [[0, 1]], "some seeds unsolved": [[1, 1]]}
+    assert hatched == {"no solution": [[0, 1]], "some seeds unsolved": [[1, 1]], "seeds failed": []}
     np.testing.assert_allclose(tap.images[0].get_array()[0], [0.25, 0.125, 0.0625])
     assert legend(sweep.plot(cube, "beta", "auc", kind="map"))[0] == METHODS[3]
     assert figure._repr_png_()
@@ -111,6 +111,14 @@ def test_a_large_cube_is_thinned_and_says_so(monkeypatch):
     large = made_up([100, 200, 400, 800], np.arange(1, 31), ["a"], 2, epsilon=lambda *_: 1.0)
     figure = sweep.plot(large)
     assert (len(figure.axes), figure.get_suptitle()) == (4, "4 of 30 values of q_star")
+
+
+@pytest.mark.parametrize("check", ["energy_drift", "start_dependence"])
+def test_a_figure_says_where_chains_have_not_equilibrated(cube, check):
+    cube[check] = ("alpha", "q_star", "seed"), np.full((3, 2, 3), 3.0)
+    assert sweep.plot(cube).get_suptitle() == ""
+    cube[check][2, 1, 0] = 9
+    assert sweep.plot(cube).get_suptitle().endswith(r"not equilibrated, at $\beta$ ≥ 0.5")
 
 
 def test_fifteen_presets_and_six_others_all_look_different():
