@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --dist worksteal
 
-.PHONY: install demo test test-parts lint paper bench wheel-check
+.PHONY: install demo test test-parts test-ceph test-handling soak theory-table lint paper bench wheel-check
 
 install: $(VENV)/with-test
 
@@ -15,6 +15,10 @@ $(VENV)/with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
+# An emulator of Azure's storage.
+$(VENV)/azurite: | $(BIN)/python
+	npm install --silent --no-package-lock --no-audit --no-fund --prefix $@ azurite@3.35
+
 demo: install
 	$(BIN)/sweep run workflows/quickstart.yaml --profile local
 	$(BIN)/sweep plot results/quickstart.zarr
@@ -23,8 +27,24 @@ test: install
 	$(PYTEST) -n 2
 
 # Slurm, S3, TLS, kills, a browser and the notebooks. .ci/run lists the system packages.
-test-parts: $(VENV)/with-ci
+test-parts: $(VENV)/with-ci $(VENV)/azurite
 	$(PYTEST) -n 3 -m "parts and not slow"
+
+# Needs Debian's ceph-mon, ceph-osd and radosgw.
+test-ceph: $(VENV)/with-ci
+	$(BIN)/pytest -m slow -k ceph tests/parts/test_object_stores.py
+
+# Many more random sequences of growing, mixing, damaging and repairing cubes.
+test-handling: install
+	$(BIN)/pytest -m slow tests/cube/test_any_handling.py
+
+# Kills clients, workers and merges at 1,000 seeded moments.
+soak: install
+	$(BIN)/python -m tests.parts.soak 0 1000
+
+# Rewrites the table of simulation against theory in docs/theory.md.
+theory-table: install
+	$(BIN)/python -m benchmarks.theory_table
 
 lint: $(VENV)/with-ci
 	$(BIN)/ruff check .

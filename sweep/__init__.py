@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sweep.analysis.ranking import winners as winners
+    from sweep.analysis.samples_needed import samples_needed as samples_needed
     from sweep.analysis.seeds import paired_difference as paired_difference
     from sweep.analysis.seeds import summary as summary
     from sweep.cube.reading import open_cube as open_cube
@@ -25,11 +27,13 @@ if TYPE_CHECKING:
     from sweep.methods.objectives import Objective as Objective
     from sweep.model.ensembles import Ensemble as Ensemble
     from sweep.model.ensembles import draw_couplings as draw_couplings
+    from sweep.model.ensembles import draw_model as draw_model
     from sweep.model.sampler import sample as sample
+    from sweep.theory.limit import limit as limit
+    from sweep.theory.predict import critical_alpha as critical_alpha
     from sweep.theory.predict import optimal_delta as optimal_delta
     from sweep.theory.predict import predict as predict
     from sweep.theory.predict import saddle_point as saddle_point
-    from sweep.theory.saddle import critical_alpha as critical_alpha
     from sweep.views.heat_map import heat_map as heat_map
     from sweep.views.plot import plot as plot
     from sweep.workflow.spec import Spec as Spec
@@ -42,10 +46,12 @@ _MODULES = {
     "cube.reading": ["open_cube"],
     "cube.state": ["status"],
     "analysis.seeds": ["summary", "paired_difference"],
+    "analysis.samples_needed": ["samples_needed"],
+    "analysis.ranking": ["winners"],
     "views.plot": ["plot"],
-    "theory.predict": ["predict", "saddle_point", "optimal_delta"],
-    "theory.saddle": ["critical_alpha"],
-    "model.ensembles": ["draw_couplings", "Ensemble"],
+    "theory.predict": ["predict", "saddle_point", "optimal_delta", "critical_alpha"],
+    "theory.limit": ["limit"],
+    "model.ensembles": ["draw_couplings", "draw_model", "Ensemble"],
     "model.sampler": ["sample"],
     "methods.objectives": ["Objective"],
     "fitting.fit": ["fit", "estimate_q_star"],

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import struct
 
 from sweep.errors import InputError
 
@@ -36,9 +37,30 @@ def integer(value: object, name: str, low: int, high: int = MAX_SEED) -> int:
     return int(value)
 
 
+def _single(value: float) -> float:
+    """The nearest number of single precision, or infinity."""
+    try:
+        return float(struct.unpack("f", struct.pack("f", value))[0])
+    except OverflowError:
+        return math.inf
+
+
 def rounded(value: float) -> float:
-    """Twelve significant digits, so that 0.1 + 0.2 and 0.3 are one point of an axis."""
-    return float(f"{value:.12g}")
+    """Twelve significant digits, so that 0.1 + 0.2 and 0.3 are one point of an axis.
+
+    A short decimal that has passed through single precision is that decimal again.
+
+    >>> rounded(0.30000001192092896), rounded(0.30000001)
+    (0.3, 0.30000001)
+    """
+    short = float(f"{value:.6g}")
+    return short if _single(short) == value else float(f"{value:.12g}")
+
+
+def same_point(one: float, other: float) -> bool:
+    """Whether two rounded values are equal, or one is the other in single precision."""
+    pairs = (one, other), (other, one)
+    return one == other or any(a == float(f"{_single(b):.12g}") for a, b in pairs)
 
 
 def duration(value: object, name: str) -> float:

@@ -1,6 +1,7 @@
 """The `sweep` command: its arguments, and its exit status. It imports only the standard library."""
 
 import argparse
+import contextlib
 import gc
 import io
 import os
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 import sweep
+from sweep.background import stopping_on_signals
 from sweep.errors import SweepError, SweepWarning, TryAgain, redacted
 
 INTERRUPTED = 130
@@ -40,7 +42,19 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _say(text: str) -> None:
-    print(redacted(text), file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # the terminal may have hung up
+        print(redacted(text), file=sys.stderr, flush=True)
+
+
+def _how_to_resume(argv: list[str], arguments: argparse.Namespace, stop: BaseException) -> str:
+    if arguments.command != "run":
+        return ""
+    if not arguments.recompute:  # the old results are gone, and the new ones are to be kept
+        pairs = zip(["", *argv], argv, strict=False)
+        argv = [w for before, w in pairs if "--recompute" not in (before, w.partition("=")[0])]
+    saved = getattr(stop, "results_saved", True) and not hasattr(stop, "__notes__")
+    notes = "".join(f"{note} " for note in getattr(stop, "__notes__", ()))
+    return f"\n{'Finished cells are saved. ' * saved}{notes}To resume: sweep {shlex.join(argv)}"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -50,9 +64,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # cron's locale may lack α
             stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
-    resume = ""
-    if arguments.command == "run":
-        resume = f"\nFinished cells are saved. To resume: sweep {shlex.join(argv)}"
     with warnings.catch_warnings():
         warnings.simplefilter("always", SweepWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
@@ -60,13 +71,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             status: int = import_module(f"sweep.commands.{arguments.command}").execute(arguments)
             sys.stdout.flush()
         except TryAgain as error:
-            _say(f"stopped: {error}{resume}")
+            _say(f"stopped: {error}{_how_to_resume(argv, arguments, error)}")
             return error.exit_status
         except SweepError as error:
             _say(f"error: {error}")
             return error.exit_status
-        except KeyboardInterrupt:
-            _say(f"interrupted{resume}")
+        except KeyboardInterrupt as error:
+            _say(f"interrupted{_how_to_resume(argv, arguments, error)}")
             return INTERRUPTED
         except BrokenPipeError:  # as in `sweep status | head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -77,4 +88,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 def console() -> int:
     """`main`, in a process of its own."""
     gc.set_threshold(50_000)  # importing the numerical stack makes many objects, and no garbage
-    return main()
+    with stopping_on_signals(until_exit=True):
+        return main()

@@ -26,6 +26,7 @@ class TryAgain(SweepError):
     """The run stopped early or the store is busy; the same command continues it."""
 
     exit_status = 75
+    results_saved = True
 
 
 class NoSolution(Exception):

@@ -1,5 +1,6 @@
 """Small workflows, and ways to run and compare them."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -24,6 +25,22 @@ SMALL = {
     "methods": ["optimal", "optimal_l2"],
     "sampler": {"sweeps": 30},
 }
+FULL = SMALL | {"keep": ["rows", "couplings", "samples"], "measures": {"relative_error": True}}
+
+
+class Killed(BaseException):
+    pass
+
+
+def after(calls):
+    """A function that passes `calls` times and then raises."""
+    counter = itertools.count()
+
+    def fence():
+        if next(counter) >= calls:
+            raise Killed
+
+    return fence
 
 
 def workflow(path="w.yaml", **changes):
@@ -64,8 +81,7 @@ def finished(store):
 
 
 def workers_of(process):
-    children = psutil.Process(process.pid).children(recursive=True)
-    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    return [worker for host in psutil.Process(process.pid).children() for worker in host.children()]
 
 
 def gone(processes):

@@ -18,30 +18,43 @@ def declare(add: Add) -> None:
     add("--dry-run", action="store_true", help="print the cells to do, estimates and job script")
     add("--max-time", metavar="T", help="stop cleanly after a time such as 50m, with status 75")
     add("--add-seeds", metavar="K", type=int, default=0, help="if nothing is pending, add K seeds")
+    add(
+        "--recompute",
+        metavar="METHOD",
+        action="append",
+        default=[],
+        help="replace this method's cells, as after editing its code",
+    )
 
 
 def execute(arguments: Namespace) -> int:
-    from sweep.analysis.tables import points
+    from sweep.cube.growth import as_in
     from sweep.engine.dry_run import describe_run
     from sweep.engine.run import Run
-    from sweep.views import terminal
+    from sweep.views import results, terminal
 
     spec = sweep.Spec.load(arguments.spec, arguments.set)
-    keys = ("store", "cluster", "profile", "workers", "max_time", "add_seeds")
+    keys = ("store", "cluster", "profile", "workers", "max_time", "add_seeds", "recompute")
     job = Run(spec, **{key: getattr(arguments, key) for key in keys})
     if arguments.dry_run:
+        job.try_estimators()
         print(describe_run(job))
         return 0
+    job.discard_recomputed()
+    arguments.recompute = []  # a resumption must not discard them again
     outcomes = job.execute()
-    for outcome in outcomes:
+    for experiment, outcome in zip(spec.experiments, outcomes, strict=True):
         store = outcome.location
         if len(spec.alpha) * len(spec.q_star) * len(spec.methods) > terminal.MAX_ROWS:
             print(f"{store} has too many points to list; use sweep plot, report or export")
         else:
-            table = points(sweep.open_cube(store.url), ["epsilon"])
-            mine = table.alpha.isin(spec.alpha) & table.q_star.isin(spec.q_star)
-            mine &= table.method.isin([method.name for method in spec.methods])
-            print(terminal.table(*terminal.agreement(table[mine])))
+            cube = sweep.open_cube(store.url)
+            mine = {
+                "alpha": list(as_in(tuple(cube.alpha.values), spec.alpha_at(experiment))),
+                "q_star": list(as_in(tuple(cube.q_star.values), spec.q_star)),
+                "method": sorted(method.name for method in spec.methods),
+            }
+            print(terminal.table(*results.by_point(cube.sel(mine))))
         if outcome.failed:
             note(
                 f"error: {outcome.failed:,} cells failed; `sweep status {store}` says why, "

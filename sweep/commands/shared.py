@@ -19,12 +19,7 @@ def note(text: str) -> None:
 
 
 def opened(arguments: Namespace) -> Any:
-    """The stores' cube, refused if it is damaged: these outputs get published."""
-    from sweep.cube import audit, store
-    from sweep.cube.location import Location
-
-    for name in arguments.stores:
-        audit.refuse_damage(store.require(Location.of(name)))
+    """The cube in the command's store, or the cubes of several sizes joined."""
     return sweep.open_cube(arguments.stores if arguments.stores[1:] else arguments.stores[0])
 
 

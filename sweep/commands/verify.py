@@ -12,7 +12,7 @@ def declare(add: Add) -> None:
     add("store", metavar="STORE")
     add("--cells", metavar="N", type=int, help="how many to recompute (default: up to 16)")
     add("--repair", action="store_true", help="mark damaged cells, for the next run to redo")
-    add("--workflow", metavar="SPEC", help="supplies a user's own objective or matrix")
+    add("--workflow", metavar="SPEC", help="supplies your own code, or a matrix from a file")
 
 
 def execute(arguments: Namespace) -> int:
@@ -26,12 +26,13 @@ def execute(arguments: Namespace) -> int:
     for kind, lines in (("note", found.notes), ("damage", found.damage), ("drift", found.drift)):
         for line in lines[:50]:
             print(f"{kind}: {line}")
-    if found.damage and arguments.repair:
+    if arguments.repair and (found.damage or found.recovered):
         print(
-            f"repaired: {found.marked:,} more cells are pending; `sweep run` redoes what is missing"
+            f"repaired: {found.marked:,} more cells are pending, and {found.recovered:,} are "
+            "finished again; `sweep run` redoes what is missing"
         )
     elif found.damage:
-        print(f"to mark the damaged cells to be redone: sweep verify {arguments.store} --repair")
+        print(found.remedy)
     if found.drift:
         print("this installation does not reproduce the cube; do not extend the cube with it")
     if not (found.damage or found.drift):

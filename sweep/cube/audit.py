@@ -1,156 +1,232 @@
-"""Finds damaged and missing chunks, and marks their cells to be redone."""
+"""Checks every cell of a cube, and lists what is damaged. It writes nothing."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from sweep.arrays import Array, Mask
-from sweep.cube import cells, schema, store
+from sweep.cube import checksums, schema, store
+from sweep.cube.checked import CheckedCells
 from sweep.cube.location import is_damage
-from sweep.cube.lock import Ticket
-from sweep.cube.schema import CELL, Status, Variable
+from sweep.cube.schema import CELL, CHECKSUM, STATUS, Status, Variable
+from sweep.cube.source import Places, Source, as_slice, parts
 from sweep.cube.store import Cube
 from sweep.errors import StoreError
-
-Region = tuple[slice, ...]
 
 
 @dataclass
 class Damage:
-    """`status` as read, the `cells` that cannot be trusted, and what was found."""
+    """What an audit found. The arrays have the cube's shape."""
 
+    # As it is stored.
     status: Array
+    # The finished cells that cannot be trusted.
     cells: Mask
+    # The status of cells that are whole but for it, and pending elsewhere.
+    recoverable: Array
     findings: list[str] = field(default_factory=list)
+    # The keys of the chunks that cannot be decoded.
     unreadable: list[str] = field(default_factory=list)
-    lost_status: list[Region] = field(default_factory=list)
+    # The extents of the status chunks that are missing or cannot be decoded.
+    lost_status: list[Places] = field(default_factory=list)
 
 
-def _chunks(cube: Cube, variable: Variable, within: Region = ()) -> Iterator[tuple[str, Region]]:
-    """The key and the extent of each chunk, or of those that meet `within` (on leading axes)."""
-    shape, chunks = cube.layout.shape_of(variable), cube.layout.chunks_of(variable)
-    bounds = [*((s.start, s.stop) for s in within), *((0, n) for n in shape[len(within) :])]
-    ranges = (range(a // c, -(-b // c)) for (a, b), c in zip(bounds, chunks, strict=True))
-    for position in itertools.product(*ranges):
-        extent = zip(position, chunks, shape, strict=True)
-        region = tuple(slice(i * c, min((i + 1) * c, n)) for i, c, n in extent)
-        yield "/".join([variable.name, "c", *map(str, position)]), region
+class _Tolerant(Source):
+    """Reads what cannot be decoded as its fill value, and notes which chunks those are."""
 
+    def __init__(self, source: Source, damage: Damage) -> None:
+        self.location, self.layout = source.location, source.layout
+        self._source, self._damage = source, damage
 
-class _Auditor:
-    def __init__(self, cube: Cube) -> None:
-        self.cube, shape = cube, cube.layout.shape
-        self.variables = {variable.name: variable for variable in cube.layout.variables()}
-        self.arrays = {name: cube.arrays[name] for name in self.variables}
-        self.damage = Damage(np.zeros(shape, np.int8), np.zeros(shape, bool))
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self._source.attributes
 
-    def read(self, name: str, within: Region) -> Array:
-        """Values, with the fill value in place of any chunk that cannot be decoded."""
-        variable = self.variables[name]
+    @property
+    def has_checksums(self) -> bool:
+        return self._source.has_checksums
+
+    def has(self, variable: Variable) -> bool:
+        return self._source.has(variable)
+
+    def remedy(self) -> str:
+        return self._source.remedy()
+
+    def read(self, variable: Variable, places: Places) -> Array:
+        return self._read(variable.name, variable, places, self._source.read, variable)
+
+    def read_checksums(self, variable: Variable, places: Places) -> Array:
+        folder, read = f"{checksums.FOLDER}/{variable.name}", self._source.read_checksums
+        return self._read(folder, CHECKSUM, places, read, variable)
+
+    def _read(
+        self,
+        folder: str,
+        like: Variable,
+        places: Places,
+        read: Callable[[Variable, Places], Array],
+        variable: Variable,
+    ) -> Array:
         try:
-            return np.asarray(self.arrays[name][within or ...])
+            return read(variable, places)
         except Exception as error:
-            if not is_damage(error):
+            if not is_damage(error) or not isinstance(self._source, Cube):
                 raise
-        for key, region in _chunks(self.cube, variable, within):
+        arrays = self._source.arrays
+        array = arrays[folder] if like is variable else arrays.checksums(variable.name)
+        given = dict(zip(CELL, places, strict=True))
+        wanted = [given.get(d, np.arange(n)) for d, n in zip(like.dims, array.shape, strict=True)]
+        values = np.full([*map(len, wanted)], like.fill, like.dtype)
+        chunk_of = [positions // step for positions, step in zip(wanted, array.chunks, strict=True)]
+        for chunk in itertools.product(*map(np.unique, chunk_of)):
+            inside = [owners == number for owners, number in zip(chunk_of, chunk, strict=True)]
             try:
-                self.arrays[name][region or ...]
+                index = tuple(p[mine] for p, mine in zip(wanted, inside, strict=True))
+                values[np.ix_(*inside)] = array.oindex[index]
             except Exception as error:
-                if is_damage(error) and key not in self.damage.unreadable:
-                    self.damage.unreadable.append(key)
-                    self.damage.findings.append(f"{key} is damaged")
-                    if variable not in schema.COORDINATES:
-                        spans = dict(zip(variable.dims, region, strict=True))
-                        self.damage.cells[tuple(spans.get(d, slice(None)) for d in CELL)] = True
-        shape = self.cube.layout.shape_of(variable)
-        return np.full([*(s.stop - s.start for s in within), *shape[len(within) :]], variable.fill)
+                if not is_damage(error):
+                    raise
+                if (key := _key(folder, chunk)) not in self._damage.unreadable:
+                    self._damage.unreadable.append(key)
+                    self._damage.findings.append(f"{key} is damaged")
+        return values
 
-    def blame(self, region: Region, wrong: Mask, text: str) -> None:
-        wrong = wrong & schema.is_final(self.damage.status[region]) & ~self.damage.cells[region]
-        if wrong.any():
-            self.damage.cells[region] |= wrong
-            self.damage.findings.append(f"{text} ({wrong.sum():,} cells)")
 
-    def coordinates(self) -> None:
-        for name, expected in self.cube.layout.coordinates().items():
-            if str(self.read(name, ()).tolist()) != str(expected.tolist()):
-                self.damage.findings.append(f"the coordinate {name} differs from the cube's layout")
+def _key(folder: str, chunk: Any) -> str:
+    return "/".join([folder, "c", *map(str, chunk)])
 
-    def results(self, key: str, region: Region) -> None:
-        location, measures = self.cube.location, self.cube.layout.measures
-        suffix = key.removeprefix("status")
+
+def by_chunk(cells: CheckedCells, variable: Variable) -> Iterator[tuple[Places, CheckedCells]]:
+    """The cells of one status chunk, in parts that each have one chunk of `variable`.
+
+    Each comes with its positions among `cells`. Kept arrays are too large to read all at once.
+    """
+    if variable.keep is None:
+        yield tuple(map(np.arange, cells.status.shape)), cells
+        return
+    steps = dict(zip(variable.dims, cells.source.layout.chunks_of(variable), strict=True))
+    shape = cells.status.shape
+    for index in parts(shape, [steps.get(d, n) for d, n in zip(CELL, shape, strict=True)]):
+        if variable not in schema.BULK or cells.final[np.ix_(*index)].any():
+            yield index, cells.part(index)
+
+
+def lacking(cells: CheckedCells, variable: Variable) -> Mask:
+    """The finished cells, of one status chunk, whose value is lost or is not their own."""
+    wrong = np.zeros(cells.status.shape, bool)
+    for index, some in by_chunk(cells, variable):
+        wrong[np.ix_(*index)] = some.final & ~some.inspect(variable)[1]
+    return wrong
+
+
+def _with_vouched_status(cells: CheckedCells) -> CheckedCells:
+    """Gives the pending cells any finished status that the stored checksums vouch for."""
+    source, status = cells.source, cells.status.copy()
+    checksum, vouching = (
+        source.read(CHECKSUM, cells.places),
+        source.read_checksums(STATUS, cells.places),
+    )
+    for flag in (Status.DONE, Status.NO_SOLUTION):
+        expected = checksums.of_status(cells.labels, np.full_like(status, flag), checksum)
+        status[(vouching == expected) & (cells.status == Status.PENDING)] = flag
+    return replace(cells, status=status, checksum=checksum)
+
+
+def _audit_chunk(source: _Tolerant, places: Places, damage: Damage, thorough: bool) -> None:
+    location, layout = source.location, source.layout
+    region: Any = tuple(map(as_slice, places))
+    chunk = [int(own[0]) // step for own, step in zip(places, layout.chunks, strict=True)]
+    key, place = _key("status", chunk), "/".join(map(str, chunk))
+    if isinstance(source._source, Cube):
         # A writer makes the status chunk first, so the order of these two reads matters.
-        begun = location.read(f"checksum{suffix}") is not None
+        begun = location.read(_key("checksum", chunk)) is not None
         if location.read(key) is None:
             if begun:
-                self.damage.findings.append(f"{key} is missing")
-                self.damage.lost_status.append(region)
-            return
-        status = self.damage.status[region] = self.read("status", region)
-        if key in self.damage.unreadable:
-            self.damage.lost_status.append(region)
-        names = [variable.name for variable in schema.results(measures)]
-        values = {name: self.read(name, region) for name in (*names, "checksum", "seconds")}
-        wrong = schema.checksum(values | {"status": status}, measures) != values["checksum"]
-        text = f"a chunk at {suffix.removeprefix('/')} is missing or holds wrong values"
-        self.blame(region, wrong | np.isnan(values["seconds"]), text)
-        drift = self.read("energy_drift", (region[0], region[1], region[3]))
-        self.blame(region, np.isnan(drift)[:, :, None], "a chunk of energy_drift is missing")
+                damage.findings.append(f"{key} is missing")
+                damage.lost_status.append(places)
+            elif not thorough:
+                return
+    cells = stored = CheckedCells.unchecked(source, places)
+    if key in damage.unreadable:
+        damage.lost_status.append(places)
+    if thorough and source.has_checksums:
+        cells = _with_vouched_status(stored)
+    wrong = np.zeros(cells.status.shape, bool)
 
-    def extra(self, variable: Variable) -> None:
-        """Rows and matrices have no checksum; a lost chunk shows as too many empty rows."""
-        layout, lead = self.cube.layout, sum(dim in CELL for dim in variable.dims)
-        lacking = self.read("rows_without_solution", ())
-        spreads = np.array([m["symmetrize"] for m in layout.methods.values()])[:, None]
-        allowed = np.where(spreads & (lacking > 0), layout.n_spins, lacking)
-        for key, extent in _chunks(self.cube, variable):
-            spans = dict(zip(variable.dims, extent, strict=True))
-            region = tuple(spans.get(dim, slice(None)) for dim in CELL)
-            if any(s.start for s in extent[lead:]) or not self.damage.status[region].any():
-                continue
-            values = self.read(variable.name, extent[:lead])
-            if variable.name == "samples":
-                wrong = ~values[..., : layout.n_samples[extent[0].start], :].all()
-            elif variable.name == "true_couplings":
-                wrong = np.isnan(values).any()
-            else:
-                empty = np.isnan(values) if values.ndim == lead + 1 else np.isnan(values).all(-1)
-                wrong = empty.sum(axis=-1) > allowed[region]
-            self.blame(region, np.asarray(wrong), f"{key} is missing")
+    def blame(found: Mask, what: str) -> None:
+        if count := np.count_nonzero(found & ~wrong & (stored.status != Status.PENDING)):
+            text = f"{what} in the chunk {place} is missing or holds wrong values"
+            damage.findings.append(f"{text} ({count:,} cells)")
+        wrong[...] |= found
+
+    blame(cells.mislabelled(), "status")
+    for variable in filter(source.has, layout.cell_variables()):
+        if thorough or not variable.keep:
+            found = lacking(cells, variable)  # also where it may lack, to find what is unreadable
+            if variable.name not in layout.unfilled:
+                blame(found, "a result" if variable in cells.covered else variable.name)
+    damage.status[region] = stored.status
+    damage.cells[region] = wrong & (stored.status != Status.PENDING)
+    damage.recoverable[region] = np.where(~wrong & (cells.status != stored.status), cells.status, 0)
 
 
-def audit(cube: Cube, *, extras: bool = False) -> Damage:
-    """Check the coordinates and every finished cell, and with `extras` what `keep` stored."""
+def audit(source: Source, *, thorough: bool = False, where: Mask | None = None) -> Damage:
+    """Check the finished cells, or those in the chunks that hold a cell of the mask `where`.
+
+    A `thorough` audit also reads the arrays of `keep`, and chunks that no finished cell needs.
+    """
+    shape = source.layout.shape
+    damage = Damage(np.zeros(shape, np.int8), np.zeros(shape, bool), np.zeros(shape, np.int8))
+    tolerant = _Tolerant(source, damage)
+    with source.location.errors("read"):
+        for places in parts(shape, source.layout.chunks):
+            if where is None or where[tuple(map(as_slice, places))].any():
+                _audit_chunk(tolerant, places, damage, thorough)
+    return damage
+
+
+def unlike_layout(cube: Cube) -> list[str]:
+    """The coordinates and arrays whose files would show plain xarray another layout than ours."""
+    found = []
     with cube.location.errors("read"):
-        auditor = _Auditor(cube)
-        auditor.coordinates()
-        for key, region in _chunks(cube, auditor.variables["status"]):
-            auditor.results(key, region)
-        for variable in auditor.variables.values():
-            if extras and variable.keep:
-                auditor.extra(variable)
-    auditor.damage.cells &= schema.is_final(auditor.damage.status)
-    return auditor.damage
+        for name, expected in cube.layout.coordinates().items():
+            try:
+                same = str(np.asarray(cube.arrays[name][...]).tolist()) == str(expected.tolist())
+            except Exception as error:
+                if not is_damage(error):
+                    raise
+                same = False
+            if not same:
+                found.append(f"the coordinate {name} differs from the cube's layout")
+        for variable in cube.layout.variables():
+            try:
+                shape = json.loads(cube.location.read(f"{variable.name}/{store.ROOT}") or b"")[
+                    "shape"
+                ]
+            except (KeyError, TypeError, ValueError):
+                shape = None
+            if shape != list(cube.layout.shape_of(variable)):
+                found.append(f"{variable.name}/{store.ROOT} differs from the cube's layout")
+    return found
 
 
-def refuse_damage(cube: Cube) -> None:
-    if findings := audit(cube).findings:
-        raise StoreError(
-            f"{cube.location} is damaged: {findings[0]}; run `sweep verify {cube.location} "
-            "--repair`, and then the workflow"
-        )
+def refuse_damage(source: Source, *, thorough: bool = False, where: Mask | None = None) -> None:
+    if findings := audit(source, thorough=thorough, where=where).findings:
+        raise StoreError(f"{source.location} is damaged: {findings[0]}; {source.remedy()}")
 
 
-def repair(ticket: Ticket, cube: Cube, damage: Damage) -> None:
-    """Set the damaged cells to pending, and only then remove what cannot be decoded."""
-    with cube.location.errors("write to"):
-        ticket.check()
-        for region in damage.lost_status:
-            cube.arrays["status"][region] = Status.PENDING.value
-        cells.mark(ticket, cube, damage.cells, Status.PENDING)
-        for key in damage.unreadable:
-            if not key.startswith("status/"):
-                cube.location.delete(key)
-    store.publish(ticket, cube.layout, cube)
+def unfilled(cube: Cube) -> Mask:
+    """The finished cells that lack a variable which was added after they were computed."""
+    layout = cube.layout
+    found = np.zeros(layout.shape, bool)
+    added = [variable for variable in layout.cell_variables() if variable.name in layout.unfilled]
+    with cube.location.errors("read"):
+        for places in parts(layout.shape, layout.chunks) if added else ():
+            cells = CheckedCells.open(cube, places)
+            for variable in added if cells.final.any() else ():
+                found[tuple(map(as_slice, places))] |= lacking(cells, variable)
+    return found

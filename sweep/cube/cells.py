@@ -8,27 +8,45 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from sweep.arrays import Array
+from sweep.arrays import Array, Mask
+from sweep.cube import checksums, schema
+from sweep.cube.checksums import Labels
 from sweep.cube.lock import Ticket
-from sweep.cube.schema import CELL, Status
+from sweep.cube.schema import CELL, Status, Variable
+from sweep.cube.source import Source, as_slice, parts
 from sweep.cube.store import PRIVATE, Arrays, Cube
 
 Tile = tuple[int, ...]
 _FAILURES = f"{PRIVATE}/failures"
+# Samples are the same on all processors; the solvers agree to their tolerance.
+RELATIVE_TOLERANCE = 5e-5
+
+
+def agree(new: Array, old: Array) -> Mask:
+    """Whether two computations of a result differ by no more than another processor explains."""
+    return np.isclose(new, old, rtol=RELATIVE_TOLERANCE, atol=1e-6, equal_nan=True)
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Results, a row for each cell. `index` holds positions along CELL; `reason` is text."""
+    """Results, a row for each cell. `index` holds positions along CELL.
+
+    `values` has `status`, the text `reason`, and the layout's `cell_variables`. For those of
+    schema.BULK it has the digest that `write_bulk` returned.
+    """
 
     index: Array
     values: dict[str, Array]
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def __getitem__(self, rows: Array) -> "Cells":
+        return Cells(self.index[rows], {name: value[rows] for name, value in self.values.items()})
 
     @classmethod
     def joined(cls, parts: Sequence["Cells"]) -> "Cells":
@@ -37,61 +55,145 @@ class Cells:
 
     def by_tile(self, chunks: Sequence[int]) -> Iterator[tuple[Tile, "Cells"]]:
         tiles = (self.index // chunks)[:, [0, 1, 3]]
+        if len(tiles) and (tiles == tiles[0]).all():
+            yield tuple(tiles[0].tolist()), self
+            return
         for tile in np.unique(tiles, axis=0):
-            mine = (tiles == tile).all(axis=1)
-            values = {name: value[mine] for name, value in self.values.items()}
-            yield tuple(tile.tolist()), Cells(self.index[mine], values)
+            yield tuple(tile.tolist()), self[(tiles == tile).all(axis=1)]
 
 
-def _assign(arrays: Arrays, name: str, index: Array, values: Array) -> None:
-    dims = arrays.metadata[name]["dimension_names"]
-    if name == "energy_drift":  # a cell that failed unsampled must not blank its neighbours'
-        index, values = index[~np.isnan(values)], values[~np.isnan(values)]
-    selection = [index[:, CELL.index(dim)] for dim in dims if dim in CELL]
-    if "row" in dims:
-        selection = [*(axis[:, None] for axis in selection), np.arange(values.shape[1])]
-    if len(index):
-        arrays[name].vindex[tuple(selection)] = values
+def write_bulk(array: Any, position: tuple[int, ...], values: Array) -> int:
+    """Store one cell's matrix, samples or fields, in whole chunks. Returns their digest."""
+    step, length = array.chunks[len(position)], array.shape[len(position)]
+    padding = min(-len(values) % step, length - len(values))
+    padded = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1)) if padding else values
+    array[(*position, slice(len(padded)))] = padded
+    return checksums.digest(values)
 
 
-def save(
-    ticket: Ticket, arrays: Arrays, tile: Tile, cells: Cells, fence: Callable[[], None]
-) -> None:
-    """Write the cells of one tile: the values, then the status that vouches for them.
+def _assign(array: Any, index: Array, values: Array) -> None:
+    """Set the values at these positions along the array's first axes, one chunk at a time."""
+    if not len(index):
+        return
+    steps = np.array(array.chunks[: index.shape[1]])
+    chunk_of = np.ravel_multi_index(tuple((index // steps).T), array.cdata_shape[: len(steps)])
+    for chunk in np.unique(chunk_of):
+        mine = chunk_of == chunk
+        first = index[mine][0] // steps * steps
+        region = tuple(map(slice, first.tolist(), (first + steps).tolist()))
+        stored = np.array(array[region])
+        stored[tuple((index[mine] - first).T)] = values[mine]
+        array[region] = stored
 
-    `fence` is called before each variable, and raises if the tile may have a new owner.
+
+@dataclass(frozen=True)
+class TileWrite:
+    """The writing of one tile's cells, small enough to send to a worker.
+
+    With `fill_in`, the cells are finished already, and gain the variables that were added since.
     """
-    location, status = ticket.location, cells.values["status"]
 
-    def assign(name: str) -> None:
-        fence()
-        _assign(arrays, name, cells.index, cells.values[name])
+    ticket: Ticket
+    arrays: Arrays
+    variables: list[Variable]
+    tile: Tile
+    cells: Cells
+    labels: Labels
+    fill_in: bool = False
 
-    with location.errors("write to"):
-        ticket.check()
-        flags = arrays["status"]
-        for chunk in np.unique(cells.index // flags.chunks, axis=0):
+    @classmethod
+    def of(
+        cls, ticket: Ticket, cube: Cube, tile: Tile, cells: Cells, *, fill_in: bool = False
+    ) -> "TileWrite":
+        layout = cube.layout
+        variables = [v for v in layout.cell_variables() if not fill_in or v.name in layout.unfilled]
+        arrays = cube.arrays.only([*layout.cell_variables(), schema.CHECKSUM, schema.STATUS])
+        return cls(ticket, arrays, variables, tile, cells, cube.labels.at(cells.index.T), fill_in)
+
+    def __call__(self, fence: Callable[[], None] = lambda: None) -> None:
+        """Write the values, and then the status that vouches for them.
+
+        `fence` is called before each variable, and raises if the tile may have a new owner.
+        """
+        location, index, status = (
+            self.ticket.location,
+            self.cells.index,
+            self.cells.values["status"],
+        )
+        with location.errors("write to"):
+            self.ticket.check()
+            wanted = self._as_stored() if self.fill_in else np.ones(len(index), bool)
+
+            def write(variable: Variable) -> None:
+                fence()
+                self._write(variable, wanted)
+
+            if not self.fill_in:
+                self._begin()
+            with ThreadPoolExecutor(8 if location.remote else 1) as pool:
+                list(pool.map(write, self.variables))
+            if self.fill_in:
+                return
+            fence()
+            checksum = checksums.of_results(self.labels, status, self.cells.values)
+            _assign(self.arrays["checksum"], index, checksum)
+            vouching = checksums.of_status(self.labels, status, checksum)
+            _assign(self.arrays.checksums("status"), index, vouching)
+            self.ticket.check()
+            fence()
+            _assign(self.arrays["status"], index, status)
+
+    def _as_stored(self) -> Mask:
+        """The cells that came out as they did before. Only these may gain a variable."""
+        same = np.ones(len(self.cells), bool)
+        for name in ("status", "R", "q"):
+            stored = self.arrays[name].vindex[tuple(self.cells.index.T)]
+            same &= agree(self.cells.values[name], stored)
+        return same
+
+    def _begin(self) -> None:
+        """Make the status chunks, so that their loss can be noticed, and record any failures."""
+        location, cells, flags = self.ticket.location, self.cells, self.arrays["status"]
+        for method_chunk in np.unique(cells.index[:, 2] // flags.chunks[2]).tolist():
+            chunk = (*self.tile[:2], method_chunk, self.tile[2])
             if location.read("/".join(["status/c", *map(str, chunk)])) is None:
-                flags.blocks[tuple(chunk)] = Status.PENDING.value
-        if (failed := status == Status.FAILED).any():
-            key = f"{_FAILURES}/{'.'.join(map(str, tile))}.json"
+                flags.blocks[chunk] = Status.PENDING.value
+        if (failed := cells.values["status"] == Status.FAILED).any():
+            key = f"{_FAILURES}/{'.'.join(map(str, self.tile))}.json"
             places = (",".join(map(str, place)) for place in cells.index[failed])
             new = dict(zip(places, cells.values["reason"][failed], strict=True))
             location.write(key, json.dumps(_reasons(location.read(key)) | new).encode())
-        names = [name for name in cells.values if name not in ("status", "reason")]
-        with ThreadPoolExecutor(8 if location.remote else 1) as pool:
-            list(pool.map(assign, names))
-        ticket.check()
-        assign("status")
+
+    def _write(self, variable: Variable, wanted: Mask) -> None:
+        index, values = self.cells.index, self.cells.values[variable.name]
+        if variable.shared:  # a cell that failed unsampled must not blank its neighbours'
+            wanted = wanted & ~np.isnan(self.cells.values["energy_drift"])
+        # The checksum goes first, so that a shared value always has one that fits it.
+        if variable not in schema.RESULTS:
+            sums = checksums.of_variable(self.labels, variable, checksums.digests(values, 1))
+            _assign(self.arrays.checksums(variable.name), index[wanted], sums[wanted])
+        if variable not in schema.BULK:
+            axes = [axis for axis, dim in enumerate(CELL) if dim in variable.dims]
+            _assign(self.arrays[variable.name], index[wanted][:, axes], values[wanted])
 
 
-def mark(ticket: Ticket, cube: Cube, which: Array, status: Status) -> None:
+def save(ticket: Ticket, cube: Cube, cells: Cells) -> None:
+    """Write cells from this process, which must be the only one that is writing."""
+    for tile, part in cells.by_tile(cube.layout.chunks):
+        TileWrite.of(ticket, cube, tile, part)()
+
+
+def mark(ticket: Ticket, cube: Cube, which: Mask, status: Status) -> None:
     """Set the status of the cells in the mask `which`, and leave their values alone."""
+    if not which.any():
+        return
     flags = cube.arrays["status"]
     with ticket.location.errors("write to"):
-        ticket.check()
-        if which.any():
-            flags.vindex[np.nonzero(which)] = status.value
+        for places in parts(which.shape, cube.layout.chunks):
+            region = tuple(map(as_slice, places))
+            if which[region].any():
+                ticket.check()
+                flags[region] = np.where(which[region], status.value, flags[region])
 
 
 def _reasons(raw: bytes | None) -> dict[str, str]:
@@ -101,22 +203,21 @@ def _reasons(raw: bytes | None) -> dict[str, str]:
         return {}
 
 
-def failures(cube: Cube, status: Array, most: int) -> list[dict[str, object]]:
+def reasons(source: Source, places: Sequence[Sequence[int]]) -> list[str]:
+    """Why the cells at these positions failed. A copy does not know."""
+    found: dict[str, str] = {}
+    with source.location.errors("read"):
+        if isinstance(source, Cube) and len(places):
+            for name in source.location.names(_FAILURES):
+                found |= _reasons(source.location.read(f"{_FAILURES}/{name}"))
+    return [found.get(",".join(map(str, p)), "the reason was not recorded") for p in places]
+
+
+def failures(source: Source, status: Array, most: int) -> list[dict[str, object]]:
     """The coordinates of the first `most` failed cells, with the reasons."""
-    places, layout = np.argwhere(status == Status.FAILED)[:most].tolist(), cube.layout
-    reasons: dict[str, str] = {}
-    with cube.location.errors("read"):
-        for name in cube.location.names(_FAILURES) if places else ():
-            reasons |= _reasons(cube.location.read(f"{_FAILURES}/{name}"))
+    places, layout = np.argwhere(status == Status.FAILED)[:most].tolist(), source.layout
     axes = layout.alpha, layout.q_star, list(layout.methods), layout.seeds
     return [
-        {dim: axis[i] for dim, axis, i in zip(CELL, axes, place, strict=True)}
-        | {"reason": reasons.get(",".join(map(str, place)), "the reason was not recorded")}
-        for place in places
+        {dim: axis[i] for dim, axis, i in zip(CELL, axes, place, strict=True)} | {"reason": reason}
+        for place, reason in zip(places, reasons(source, places), strict=True)
     ]
-
-
-def read(cube: Cube, name: str) -> Array:
-    """A whole variable, in the order of the layout."""
-    with cube.location.errors("read"):
-        return np.asarray(cube.arrays[name][...])

@@ -1,11 +1,13 @@
-"""Writes the theory into a cube, and tells when it is out of date.
+"""Writes the theory into a cube, reads it back checked, and tells when it is out of date.
 
-Each method has a stamp in the cube's attributes: a hash of what its theory was computed for,
-and a hash of the values. Stamps are committed after the values.
+Each method has a stamp in the cube's attributes, and so has the limit. A stamp holds a hash of
+what the theory was computed for, a hash of the values, and how many values of α and q* they
+cover. It is withdrawn before the values are rewritten, and committed after.
 """
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +17,12 @@ from sweep.cube.layout import Layout
 from sweep.cube.location import is_damage
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Arrays, Cube
+from sweep.errors import StoreError
 from sweep.theory.predict import THEORY_VERSION
 
-NAMES = [variable.name for variable in schema.THEORY if variable.name != "alpha_curve"]
+# The name of the limit's stamp, which no method can have.
+LIMIT = ""
+Stamps = dict[str, list[Any]]
 
 
 def curve_axis(layout: Layout) -> Floats:
@@ -33,19 +38,44 @@ def _digest(*arrays: Array) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def _question(layout: Layout) -> str:
-    return _digest(np.array([THEORY_VERSION, len(layout.alpha), *layout.alpha, *layout.q_star]))
+def question(layout: Layout, version: int = THEORY_VERSION) -> str:
+    return _digest(np.array([version, len(layout.alpha), *layout.alpha, *layout.q_star]))
 
 
-def _answer(values: Mapping[str, Array], method: int) -> str:
-    return _digest(values["alpha_curve"], *(values[name][..., method] for name in NAMES))
+def _regions(layout: Layout, owner: str, extent: Collection[int]) -> dict[str, tuple[Any, ...]]:
+    """Where each variable holds the values of a method, or of the limit."""
+    chosen: dict[str, Any] = dict(zip(("alpha", "q_star"), map(slice, extent), strict=True))
+    if owner != LIMIT:
+        chosen["method"] = list(layout.methods).index(owner)
+    return {
+        v.name: tuple(chosen.get(dim, slice(None)) for dim in v.dims)
+        for v in layout.theory_variables()
+        if v.name != "alpha_curve" and ("method" in v.dims) == (owner != LIMIT)
+    }
+
+
+def blank(layout: Layout, values: Mapping[str, Array], owner: str) -> None:
+    """Set the values of a method, or of the limit, to NaN."""
+    for name, region in _regions(layout, owner, layout.shape[:2]).items():
+        values[name][region] = np.nan
+
+
+def _answer(layout: Layout, values: Mapping[str, Array], owner: str, extent: list[int]) -> str:
+    regions = _regions(layout, owner, extent)
+    return _digest(values["alpha_curve"], *(values[name][at] for name, at in regions.items()))
+
+
+def stamp(layout: Layout, values: Mapping[str, Array], owner: str, asked: str) -> list[Any]:
+    """The stamp of `values` as they are, which answer the question `asked`."""
+    extent = list(layout.shape[:2])
+    return [asked, _answer(layout, values, owner, extent), *extent]
 
 
 def stored(cube: Cube) -> dict[str, Array]:
-    """The theory's variables; one that cannot be decoded reads as NaN."""
+    """The theory's variables, unchecked; one that cannot be decoded reads as NaN."""
     values = {}
     with cube.location.errors("read"):
-        for variable in schema.THEORY:
+        for variable in cube.layout.theory_variables():
             try:
                 values[variable.name] = cube.arrays[variable.name][...]
             except Exception as error:
@@ -55,26 +85,68 @@ def stored(cube: Cube) -> dict[str, Array]:
     return values
 
 
-def stamps(layout: Layout, values: Mapping[str, Array]) -> dict[str, list[str]]:
-    """The stamps that up-to-date `values` have."""
-    question = _question(layout)
-    return {name: [question, _answer(values, i)] for i, name in enumerate(layout.methods)}
+def _recorded(cube: Cube, values: Mapping[str, Array]) -> Stamps:
+    """The stamps. Those of format_version 1 have no extent, and were not withdrawn first."""
+    layout, history = cube.layout, cube.attribute("history", [])
+    at_rest = bool(history) and history[-1]["outcome"] in ("complete", "failed")
+    stamps: Stamps = {}
+    for owner, found in cube.attribute("theory_stamps", {}).items():
+        if len(found) > 2:
+            stamps[owner] = found
+        elif found[0] == question(layout, version=1) and at_rest:
+            stamps[owner] = [*found, *layout.shape[:2]]
+        else:  # nothing can be proved, so the values stand as they are, and count as out of date
+            stamps[owner] = stamp(layout, values, owner, "unknown")
+    return stamps
 
 
-def out_of_date(cube: Cube) -> tuple[list[str], list[str]]:
-    """The methods whose theory must be computed, and those of them whose values are damaged."""
-    recorded, actual = cube.attribute("theory_stamps", {}), stamps(cube.layout, stored(cube))
-    stale = [name for name in actual if recorded.get(name) != actual[name]]
-    return stale, [name for name in stale if recorded.get(name, [""])[0] == actual[name][0]]
+def checked(cube: Cube) -> tuple[dict[str, Array], Stamps, list[str]]:
+    """The values that fit their stamps, with NaN elsewhere; those stamps; and whose do not fit."""
+    layout, raw = cube.layout, stored(cube)
+    values = {name: np.full_like(array, np.nan) for name, array in raw.items()}
+    sound, damaged = {}, []
+    for owner, (asked, answer, *extent) in _recorded(cube, raw).items():
+        if _answer(layout, raw, owner, extent) != answer:
+            damaged.append(owner)
+            continue
+        sound[owner] = [asked, answer, *extent]
+        for name, region in (_regions(layout, owner, extent) | {"alpha_curve": (...,)}).items():
+            values[name][region] = raw[name][region]
+    return values, sound, damaged
+
+
+def describe_damage(owner: str) -> str:
+    return f"the theory of {owner or 'the limit'} is damaged"
+
+
+def read(cube: Cube) -> dict[str, Array]:
+    """The theory, with NaN where it has not been computed. Damage is a StoreError."""
+    values, _, damaged = checked(cube)
+    if damaged:
+        raise StoreError(f"in {cube.location}, {describe_damage(damaged[0])}; {cube.remedy()}")
+    return values
+
+
+def up_to_date(cube: Cube) -> set[str]:
+    """The methods, and the limit, whose theory is whole and is for the present axes."""
+    asked = question(cube.layout)
+    return {owner for owner, found in checked(cube)[1].items() if found[0] == asked}
 
 
 def save(
     ticket: Ticket, arrays: Arrays, values: Mapping[str, Array], fence: Callable[[], None]
 ) -> None:
-    """Replace the theory. At no moment do curves stand against another axis than their own."""
+    """Replace the theory. Even for plain xarray, curves never stand against another's axis."""
     with ticket.location.errors("write to"):
         ticket.check()
-        blanks = [(name, np.nan) for name in NAMES if name.endswith("_curve")]
-        for name, value in (*blanks, *((n, values[n]) for n in ("alpha_curve", *NAMES))):
+        try:
+            moved = not np.array_equal(arrays["alpha_curve"][...], values["alpha_curve"])
+        except Exception as error:
+            moved = is_damage(error)
+            if not moved:
+                raise
+        names = [name for name in values if name != "alpha_curve"]
+        blanks = [(name, np.nan) for name in names if moved and name.endswith("_curve")]
+        for name, value in (*blanks, *((n, values[n]) for n in ("alpha_curve", *names))):
             fence()
             arrays[name][...] = value

@@ -2,21 +2,29 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sweep.arrays import Array
-from sweep.cube import schema
-from sweep.cube.schema import CELL, Variable
-from sweep.errors import InputError
-from sweep.methods.method import RULES
+from sweep.cube import coordinates, schema
+from sweep.cube.schema import CELL, FORMAT_VERSION, Variable
+from sweep.model.ensembles import beta_from_q_star
 from sweep.theory.spectra import THEORIES
 
 CELLS_PER_CHUNK = 2**13
 VALUES_PER_CHUNK = 2**17
+# The fields that format_version 1 lacks, with what holds for such a cube.
+_FIRST_FORMAT: dict[str, Any] = {
+    "fields": False,
+    "version": 1,
+    "labelled": False,
+    "generations": {},
+    "replacing": (),
+    "unfilled": (),
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,17 @@ class Layout:
     added_seeds: tuple[int, ...] = ()
     targeted: bool = False
     chunks: tuple[int, ...] = ()
+    # Whether the models have fields.
+    fields: bool = False
+    version: int = FORMAT_VERSION
+    # Whether the checksums bind values to their labels: not until a migration has ended.
+    labelled: bool = True
+    # How often each method has been recomputed.
+    generations: dict[str, int] = field(default_factory=dict)
+    # Methods whose cells count as pending, whatever their stored status still says.
+    replacing: tuple[str, ...] = ()
+    # Variables that were added later, and that some finished cells still lack.
+    unfilled: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.chunks:
@@ -51,59 +70,44 @@ class Layout:
         return [round(alpha * self.n_spins) for alpha in self.alpha]
 
     def to_json(self) -> str:
-        bare = asdict(replace(self, seeds=(), added_seeds=()))
+        values = asdict(replace(self, seeds=(), added_seeds=()))
+        if self.version == 1:
+            values = {key: value for key, value in values.items() if key not in _FIRST_FORMAT}
         return json.dumps(
-            bare | {"seeds": _runs(self.seeds), "added_seeds": _runs(self.added_seeds)}
+            values | {"seeds": _runs(self.seeds), "added_seeds": _runs(self.added_seeds)}
         )
 
     @classmethod
     def from_json(cls, text: str) -> "Layout":
-        fields = json.loads(text)
+        values = _FIRST_FORMAT | json.loads(text)
         for name in ("seeds", "added_seeds"):
-            fields[name] = [seed for run in fields[name] for seed in range(*run)]
-        fields = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-        return cls(**fields)
-
-    def differences(self, other: "Layout") -> list[str]:
-        """The settings and methods' definitions that differ, as `this → other`."""
-        found = list(_differences(self.settings, other.settings, ""))
-        for name in (name for name in other.methods if name in self.methods):
-            mine, theirs = dict(self.methods[name]), dict(other.methods[name])
-            prints = mine.pop("fingerprint", None), theirs.pop("fingerprint", None)
-            found += _differences(mine, theirs, f"method {name!r}: ")
-            if all(prints) and not np.allclose(*prints, rtol=1e-9, atol=1e-14):
-                found.append(f"method {name!r}: its objective is now another function")
-        return found
-
-    def extended(self, other: "Layout", store: object) -> "Layout":
-        """This layout with `other`'s new values appended. Unlike settings are refused."""
-        problems = self.differences(other)
-        for key in ("keep", "measures"):
-            if new := [name for name in getattr(other, key) if name not in getattr(self, key)]:
-                problems.append(f"{key}: the cube's cells were stored without {', '.join(new)}")
-        if problems:
-            raise InputError(
-                f"the workflow conflicts with the cube in {store} (cube → workflow): "
-                f"{'; '.join(problems)}. Restore the setting, rename the method, or write to "
-                "another store with --store"
-            )
-        return replace(
-            self,
-            alpha=_appended(self.alpha, other.alpha),
-            q_star=_appended(self.q_star, other.q_star),
-            methods=self.methods
-            | {k: v for k, v in other.methods.items() if k not in self.methods},
-            seeds=_appended(self.seeds, other.seeds),
-            targeted=self.targeted or other.targeted,
-        )
+            values[name] = [seed for run in values[name] for seed in range(*run)]
+        values = {k: tuple(v) if isinstance(v, list) else v for k, v in values.items()}
+        return cls(**values)
 
     def with_seeds(self, seeds: Iterable[int]) -> "Layout":
-        return replace(self, seeds=_appended(self.seeds, seeds))
+        return replace(self, seeds=tuple(dict.fromkeys((*self.seeds, *seeds))))
+
+    def _of_this_format(self, variables: Iterable[Variable]) -> list[Variable]:
+        return [variable for variable in variables if variable.since <= self.version]
+
+    def cell_variables(self) -> list[Variable]:
+        """All that the cube holds for a cell, besides its status and checksum."""
+        return self._of_this_format(schema.cell_variables(self.measures, self.keep, self.fields))
+
+    def filled_variables(self) -> list[Variable]:
+        """Those of `cell_variables` that every finished cell has."""
+        return [v for v in self.cell_variables() if v.name not in self.unfilled]
+
+    def theory_variables(self) -> list[Variable]:
+        return self._of_this_format(schema.THEORY)
+
+    def coordinate_variables(self) -> list[Variable]:
+        return self._of_this_format((*schema.COORDINATES, *coordinates.options(self.methods)))
 
     def variables(self) -> list[Variable]:
-        extras = schema.kept((*schema.ROWS, *schema.BULK), self.keep)
-        cells = (*schema.results(self.measures), *schema.RECORDS)
-        return [*schema.COORDINATES, *cells, *schema.THEORY, *extras]
+        cells = (*self.cell_variables(), schema.CHECKSUM, schema.STATUS)
+        return [*self.coordinate_variables(), *cells, *self.theory_variables()]
 
     def shape_of(self, variable: Variable) -> tuple[int, ...]:
         sizes = dict(zip(CELL, self.shape, strict=True)) | {
@@ -116,11 +120,11 @@ class Layout:
     def chunks_of(self, variable: Variable) -> tuple[int, ...]:
         """Chunks never change, and those of cells nest within `self.chunks`."""
         n, cells = self.n_spins, list(self.chunks)
-        if variable in schema.COORDINATES:
-            return tuple(2**14 if dim == "seed" else 2**10 for dim in variable.dims)
         if variable in schema.THEORY:
             sizes = {"theory": 2, "alpha": 64, "alpha_curve": 64, "q_star": 16, "method": 32}
             return tuple(sizes[dim] for dim in variable.dims)
+        if len(variable.dims) <= 1:  # a coordinate
+            return tuple(2**14 if dim == "seed" else 2**10 for dim in variable.dims)
         if variable in schema.BULK:
             sizes = {"row": min(n, 2**23 // n), "sample": max(256, 2**18 // n)}
             return tuple(1 if dim in CELL else sizes.get(dim, n) for dim in variable.dims)
@@ -128,33 +132,28 @@ class Layout:
             cells[int(np.argmax(cells))] //= 2
         return tuple(cells[CELL.index(dim)] if dim in CELL else n for dim in variable.dims)
 
+    def _beta(self) -> list[float]:
+        """To ten digits, so that the rounding of q* does not show in a β that was typed."""
+        values = beta_from_q_star(self.settings["ensemble"], np.array(self.q_star))
+        return [float(f"{beta:.10g}") for beta in np.ravel(values)]
+
     def coordinates(self) -> dict[str, Array]:
-        """The values of schema.COORDINATES."""
+        """The values of `coordinate_variables`."""
         values: dict[str, Any] = {
             "n_spins": self.n_spins,
             "alpha": self.alpha,
             "n_samples": self.n_samples,
             "q_star": self.q_star,
+            "beta": self._beta(),
             "method": list(self.methods),
             "seed": self.seeds,
             "theory": THEORIES,
         }
-        for key in ("objective", "symmetrize", "estimate_q_star", *RULES):
-            column = [definition[key] for definition in self.methods.values()]
-            if key in RULES:
-                values[f"{key}_rule"] = [x if isinstance(x, str) else "" for x in column]
-                column = [x if isinstance(x, int | float) else math.nan for x in column]
-            values["gamma_setting" if key == "gamma" else key] = [
-                "" if x is None else x for x in column
-            ]
+        values |= coordinates.settings(self.methods)
+        values |= {v.name: column for v, column in coordinates.options(self.methods).items()}
         return {
-            v.name: np.array(values[v.name], dtype=object if v.dtype == "str" else v.dtype)
-            for v in schema.COORDINATES
+            v.name: coordinates.as_array(v, values[v.name]) for v in self.coordinate_variables()
         }
-
-
-def _appended(old: tuple[Any, ...], new: Iterable[Any]) -> tuple[Any, ...]:
-    return tuple(dict.fromkeys((*old, *new)))
 
 
 def _runs(values: Sequence[int]) -> list[list[int]]:
@@ -165,15 +164,6 @@ def _runs(values: Sequence[int]) -> list[list[int]]:
         else:
             runs.append([value, value + 1])
     return runs
-
-
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any], prefix: str) -> Iterable[str]:
-    for key in dict.fromkeys([*old, *new]):
-        before, after = old.get(key), new.get(key)
-        if isinstance(before, dict) and isinstance(after, dict):
-            yield from _differences(before, after, f"{prefix}{key}.")
-        elif before != after:
-            yield f"{prefix}{key} {before} → {after}"
 
 
 def _cell_chunks(shape: Sequence[int]) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """Every variable of a cube, declared once. This table lays out the store and its docs."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from sweep.arrays import Array
 from sweep.inference import measures
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CELL = ("alpha", "q_star", "method", "seed")
 SAMPLE_SET = ("alpha", "q_star", "seed")
 POINT = ("theory", "alpha", "q_star", "method")
@@ -41,13 +41,19 @@ def is_final(status: Array) -> Array:
 
 @dataclass(frozen=True)
 class Variable:
-    """`keep` names the extra that turns the variable on."""
+    """`keep` names the extra that turns the variable on; `since` is its first format_version."""
 
     name: str
     dims: tuple[str, ...]
     meaning: str
     dtype: str = "float64"
     keep: str | None = None
+    since: int = 1
+
+    @property
+    def shared(self) -> bool:
+        """Whether this belongs to a set of samples or a model, and so to all methods' cells."""
+        return "seed" in self.dims and "method" not in self.dims
 
     @property
     def fill(self) -> Any:
@@ -65,6 +71,7 @@ COORDINATES = (
     Variable("alpha", ("alpha",), "samples per spin"),
     Variable("n_samples", ("alpha",), "number of samples M", "int64"),
     Variable("q_star", ("q_star",), "mean over rows of the summed squared true couplings"),
+    Variable("beta", ("q_star",), "inverse temperature", since=2),
     Variable("method", ("method",), "name of the method", "str"),
     Variable("objective", ("method",), "the objective; custom for a user's own", "str"),
     Variable("delta", ("method",), "offset of the quadratic; NaN if none, or set by a rule"),
@@ -75,10 +82,16 @@ COORDINATES = (
     Variable("l1_rule", ("method",), "auto, or empty", "str"),
     Variable("symmetrize", ("method",), "whether K is averaged with its transpose", "bool"),
     Variable("estimate_q_star", ("method",), "the estimator of q*; empty for the true q*", "str"),
+    Variable(
+        "joint", ("method",), "whether all rows are fitted as one symmetric K", "bool", since=2
+    ),
+    Variable(
+        "estimator", ("method",), "name of the estimator's function, or empty", "str", since=2
+    ),
     Variable("seed", ("seed",), "seed of the couplings and the samples", "int64"),
     Variable("theory", ("theory",), "replica or cavity", "str"),
 )
-# The checksum covers these, and the optional measures.
+# The variable `checksum` covers these.
 RESULTS = (
     *(Variable(name, CELL, f"{text}, mean over rows") for name, text in _OVERLAPS.items()),
     *(Variable(f"{name}_sem", CELL, f"standard error of {name} over rows") for name in _OVERLAPS),
@@ -88,16 +101,25 @@ RESULTS = (
     Variable("q_star_used", CELL, "the q* that the method was given, true or estimated"),
     Variable("iterations", CELL, "most iterations of any row", "int32"),
 )
+EPSILON = next(variable for variable in RESULTS if variable.name == "epsilon")
 RECORDS = (
     Variable("seconds", CELL, "time for the cell, with its share of the sampling"),
     Variable("energy_drift", SAMPLE_SET, "drift of the chains' energy, in standard errors"),
-    Variable("checksum", CELL, "hash of the cell's status and results", "uint32"),
-    Variable("status", CELL, "state of the cell", "int8"),
+    Variable(
+        "start_dependence",
+        SAMPLE_SET,
+        "how well the chains remember their early states, in standard errors",
+        since=2,
+    ),
 )
+CHECKSUM = Variable("checksum", CELL, "hash of the cell's labels, status and results", "uint32")
+STATUS = Variable("status", CELL, "state of the cell", "int8")
 THEORY = (
     *(Variable(f"{n}_theory", POINT, f"predicted {text}") for n, text in _OVERLAPS.items()),
     *(Variable(f"{n}_curve", CURVE, f"predicted {text}, smooth") for n, text in _OVERLAPS.items()),
     Variable("alpha_curve", ("alpha_curve",), "samples per spin, along the smooth curves"),
+    Variable("epsilon_limit", POINT[1:3], "error of the best rotation-invariant method", since=2),
+    Variable("epsilon_limit_curve", CURVE[1:3], "the same limit, smooth", since=2),
 )
 ROWS = (
     *(Variable(f"{n}_row", (*CELL, "row"), text, keep="rows") for n, text in _OVERLAPS.items()),
@@ -108,23 +130,23 @@ BULK = (
     Variable("couplings", (*CELL, "row", "column"), "reconstructed K", keep="couplings"),
     Variable("true_couplings", ("q_star", "seed", "row", "column"), "K*", keep="couplings"),
     Variable("samples", (*SAMPLE_SET, "sample", "spin"), "spins; 0 past M", "int8", "samples"),
+    Variable("fields", (*CELL, "row"), "reconstructed h", keep="couplings", since=2),
+    Variable("true_fields", ("q_star", "seed", "row"), "h*", keep="couplings", since=2),
 )
+# These differ from run to run.
+TIMINGS = ("seconds", "fit_seconds")
+# Only a cube whose models have fields holds these.
+OF_FIELDS = ("fields", "true_fields")
+FIXED = (*COORDINATES, *RESULTS, *RECORDS, CHECKSUM, STATUS, *THEORY, *ROWS, *BULK)
 
 
-def results(measure_names: Iterable[str]) -> list[Variable]:
-    return [*RESULTS, *(Variable(n, CELL, measures.meaning(n)) for n in sorted(measure_names))]
+def optional_measures(names: Iterable[str]) -> list[Variable]:
+    return [Variable(name, CELL, measures.meaning(name)) for name in sorted(names)]
 
 
-def kept(variables: Iterable[Variable], keep: Collection[str]) -> list[Variable]:
-    return [variable for variable in variables if variable.keep in keep]
-
-
-def checksum(values: Mapping[str, Array], measure_names: Iterable[str]) -> Array:
-    """A hash for each cell. It notices a lost or stale chunk, which a chunk's own CRC cannot."""
-    state = values["status"].astype(np.uint64)
-    for variable in results(measure_names):
-        value = values[variable.name].astype(np.float64)
-        state ^= np.where(np.isnan(value), np.uint64(2**64 - 1), value.view(np.uint64))
-        state *= np.uint64(0x9E3779B97F4A7C15)
-        state ^= state >> np.uint64(32)
-    return state.astype(np.uint32) | np.uint32(1)
+def cell_variables(
+    measure_names: Iterable[str], keep: Collection[str], fields: bool
+) -> list[Variable]:
+    """All that a task finds out about a cell, besides its status."""
+    kept = [v for v in (*ROWS, *BULK) if v.keep in keep and (fields or v.name not in OF_FIELDS)]
+    return [*RESULTS, *optional_measures(measure_names), *RECORDS, *kept]

@@ -1,50 +1,99 @@
 """The theory tasks: predictions at the grid's points and along smooth curves."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from sweep.arrays import Array, Floats
+from sweep.arrays import Floats
 from sweep.compute.threads import using_cores
 from sweep.cube import curves
+from sweep.cube.layout import Layout
+from sweep.cube.lock import Ticket
 from sweep.cube.store import Cube
 from sweep.inference.measures import OVERLAPS
-from sweep.methods.method import Method
-from sweep.planning.theory_pieces import Piece, pieces, reasons
-from sweep.theory.predict import tabulate
+from sweep.planning.theory_pieces import Due, Piece, pieces, reasons
+from sweep.theory.coverage import why_no_limit
+from sweep.theory.limit import limit_table
+from sweep.theory.predict import tabulate_with_reasons
 from sweep.theory.spectra import THEORIES
 
+# Theory that takes less than this is computed by the client, if no cell needs a cluster.
+QUICK_SECONDS = 5.0
 
-def run_piece(piece: Piece) -> Floats:
-    """R, q and ε, with the shape (quantity, theory, alpha, q_star)."""
+
+def run_piece(piece: Piece) -> tuple[Floats, list[str]]:
+    """R, q and ε, with the shape (quantity, theory, alpha, q_star), and the reasons for NaNs."""
+    question = piece.method, piece.alphas, piece.q_stars
     with using_cores(1):
-        tables = [tabulate(piece.method, piece.alphas, piece.q_stars, t) for t in THEORIES]
-    return np.stack(tables, axis=1)[: len(OVERLAPS)]
+        found = {t: tabulate_with_reasons(*question, t, piece.ensemble, OVERLAPS) for t in THEORIES}
+    gaps = [f"{theory}: {reason}" for theory, (_, texts) in found.items() for reason in texts]
+    return np.stack([table for table, _ in found.values()], axis=1), gaps
 
 
 class Annotation:
     """Gathers the pieces. Methods that are not computed again keep their values."""
 
-    def __init__(self, cube: Cube, methods: Sequence[Method]) -> None:
+    def __init__(self, cube: Cube, due: Due) -> None:
         self._cube, self._layout = cube, cube.layout
-        self._names = [method.name for method in methods]
-        self.pieces = list(pieces(cube.layout, methods))
-        self.values: dict[str, Array] = curves.stored(cube)
+        self.pieces = list(pieces(cube.layout, due))
+        self.values, self._stamps, _ = curves.checked(cube)
+        self._computed = [method.name for method in due.methods] + [curves.LIMIT] * due.limit
         axis = curves.curve_axis(cube.layout)
-        if not np.array_equal(axis, self.values["alpha_curve"]):
-            for name in OVERLAPS:
-                self.values[f"{name}_curve"][:] = np.nan
+        self._axis_moves = not np.array_equal(axis, self.values["alpha_curve"])
+        for name in self.values:
+            if self._axis_moves and name.endswith("_curve"):
+                self.values[name][:] = np.nan
         self.values["alpha_curve"] = axis
+        for owner in self._computed:
+            curves.blank(self._layout, self.values, owner)
+        gaps = cube.attribute("theory_gaps", {})
+        self._gaps = {name: texts for name, texts in gaps.items() if name not in self._computed}
+        if due.limit and not why_no_limit(cube.layout.settings["ensemble"]):
+            table = limit_table((*cube.layout.alpha, *axis), cube.layout.q_star)
+            self.values["epsilon_limit"][:] = table[: -len(axis)]
+            self.values["epsilon_limit_curve"][:] = table[-len(axis) :]
 
-    def add(self, piece: Piece, table: Floats) -> None:
-        column = list(self._layout.methods).index(piece.method.name)
+    def withdraw(self, ticket: Ticket) -> None:
+        """Take away the stamps of the values that are about to change."""
+        kept = {
+            k: v
+            for k, v in self._stamps.items()
+            if k not in self._computed and not self._axis_moves
+        }
+        if kept != self._cube.attribute("theory_stamps", {}):
+            self._cube.commit(ticket, theory_stamps=kept)
+
+    def add(self, piece: Piece, result: tuple[Floats, list[str]]) -> None:
+        (table, gaps), method = result, piece.method.name
+        if gaps:
+            self._gaps[method] = sorted({*self._gaps.get(method, ()), *gaps})
+        column = list(self._layout.methods).index(method)
         span, points = slice(piece.first, piece.first + len(piece.q_stars)), len(self._layout.alpha)
         for name, values in zip(OVERLAPS, table, strict=True):
             self.values[f"{name}_theory"][:, :, span, column] = values[:, :points]
             self.values[f"{name}_curve"][:, :, span, column] = values[:, points:]
 
-    def attributes(self) -> dict[str, object]:
-        stamps = curves.stamps(self._layout, self.values)
-        new = {name: stamps[name] for name in self._names}
-        old = self._cube.attribute("theory_stamps", {})
-        return {"theory_stamps": old | new, "no_theory": reasons(self._layout)}
+    def commit(self, ticket: Ticket) -> None:
+        """Stamp the values, once they are stored."""
+        layout = self._layout
+        asked = {owner: stamp[0] for owner, stamp in self._stamps.items()}
+        asked |= dict.fromkeys(self._computed, curves.question(layout))
+        stamps = {
+            k: curves.stamp(layout, self.values, k, question) for k, question in asked.items()
+        }
+        why = {"no_theory": reasons(layout), "theory_gaps": dict(sorted(self._gaps.items()))}
+        self._cube.commit(ticket, theory_stamps=stamps, **why)
+
+
+def is_quick(layout: Layout, due: Due) -> bool:
+    return not due or sum(piece.seconds for piece in pieces(layout, due)) < QUICK_SECONDS
+
+
+def in_this_process(ticket: Ticket, cube: Cube, due: Due) -> None:
+    """Compute and store the theory that is due, without a cluster."""
+    if not due:
+        return
+    annotation = Annotation(cube, due)
+    for piece in annotation.pieces:
+        annotation.add(piece, run_piece(piece))
+    annotation.withdraw(ticket)
+    curves.save(ticket, cube.arrays, annotation.values, lambda: None)
+    annotation.commit(ticket)

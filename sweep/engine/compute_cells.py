@@ -1,31 +1,32 @@
 """One round of a run: the cells of a plan, and any theory that is due, on the cluster."""
 
-import contextlib
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from sweep import provenance
 from sweep.arrays import Mask
-from sweep.clusters import machine, managers
+from sweep.clusters.capacity import Demand
 from sweep.clusters.connection import Cluster
-from sweep.clusters.machine import local_shape
 from sweep.cube import schema
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Cube
-from sweep.engine import on_worker
+from sweep.engine import on_worker, trial
 from sweep.engine.annotate import Annotation
 from sweep.engine.progress import Progress
-from sweep.engine.submit_tasks import Dispatcher, check_workers
+from sweep.engine.submit_tasks import Dispatcher
+from sweep.engine.worker_checks import check_workers, refuse_faults
 from sweep.engine.write_results import ResultWriter
-from sweep.errors import InputError
+from sweep.errors import describe
 from sweep.logs import log
 from sweep.methods.method import Method
 from sweep.planning import cost
-from sweep.planning.blocks import Block, Schedule
-from sweep.planning.theory_pieces import Piece
-from sweep.units import clock
+from sweep.planning.blocks import Block
+from sweep.planning.measured import LearningSchedule
+from sweep.planning.plan import available_methods
+from sweep.planning.theory_pieces import Due, Piece
 from sweep.workflow.spec import Experiment
 
 # Theory this cheap goes first, so that a partly filled cube has its curves.
@@ -33,56 +34,100 @@ EARLY_THEORY_SECONDS = 15.0
 
 
 class CellComputer:
-    """`computed` counts the cells that have been stored, even if a round was stopped."""
+    """`computed` counts the cells that have been stored, even if a round was stopped.
 
-    def __init__(self, cluster: Cluster, ticket: Ticket, methods: Sequence[Method]) -> None:
-        self._cluster, self._ticket, self._methods = cluster, ticket, methods
-        self._shape = (0, 0)
+    `quick` lists the estimators that each worker is to try first.
+    """
+
+    def __init__(
+        self, cluster: Cluster, ticket: Ticket, methods: Sequence[Method], quick: Sequence[Method]
+    ) -> None:
+        self._cluster, self._ticket, self._methods, self._quick = cluster, ticket, methods, quick
         self.computed = 0
 
-    def run(self, cube: Cube, experiment: Experiment, todo: Mask, stale: list[Method]) -> None:
-        cluster, ticket = self._cluster, self._ticket
-        annotation = Annotation(cube, stale) if stale else None
+    def run(self, cube: Cube, experiment: Experiment, todo: Mask, due: Due) -> None:
+        """Compute and store the cells in `todo`, and the theory that is `due`."""
+        self._run(cube, experiment, todo, Annotation(cube, due) if due else None, fill_in=False)
+
+    def fill_in(self, cube: Cube, experiment: Experiment, todo: Mask) -> None:
+        """Compute finished cells again, and store only the variables that were added since."""
+        self._run(cube, experiment, todo, None, fill_in=True)
+
+    def _run(
+        self,
+        cube: Cube,
+        experiment: Experiment,
+        todo: Mask,
+        annotation: Annotation | None,
+        *,
+        fill_in: bool,
+    ) -> None:
+        cluster, ticket, layout = self._cluster, self._ticket, cube.layout
         pieces = annotation.pieces if annotation else []
         schedule = self._prepare(cube, experiment, todo, len(pieces))
-        bulk = cube.arrays.only(schema.kept(schema.BULK, experiment.keep))
+        if annotation:
+            annotation.withdraw(ticket)
+        kept = [variable for variable in layout.cell_variables() if variable in schema.BULK]
+        bulk = cube.arrays.only(v for v in kept if not fill_in or v.name in layout.unfilled)
         context = on_worker.Context(ticket, provenance.build(), experiment, bulk, cluster.cores)
-        theory = sum(piece.seconds for piece in pieces)
-        early = theory < min(EARLY_THEORY_SECONDS * cluster.slots / 2, schedule.seconds / 10)
+        theory, planned = sum(piece.seconds for piece in pieces), schedule.first
+        early = theory < min(EARLY_THEORY_SECONDS * cluster.slots / 2, planned.seconds / 10)
         parts: list[Iterable[Block | Piece]] = [pieces, schedule] if early else [schedule, pieces]
-        writer = ResultWriter(cluster, ticket, cube)
+        writer = ResultWriter(cluster, ticket, cube, fill_in=fill_in)
+        progress = Progress(planned.cells, planned.seconds + theory, cluster.slots)
+        pieces_left = list(pieces)
+
+        def accept(work: Block | Piece, result: Any) -> None:
+            nonlocal theory
+            if isinstance(work, Block):
+                writer.add(result)
+                seconds = schedule.finish(work, result)
+            elif annotation:
+                annotation.add(work, result)
+                pieces_left.pop()
+                seconds, theory = work.seconds, theory - work.seconds
+                if not pieces_left:
+                    writer.add_theory(annotation.values)
+            cells = len(work) if isinstance(work, Block) else 0
+            progress.advance(cells, seconds, schedule.seconds_left + theory)
+
+        if annotation and not pieces:
+            writer.add_theory(annotation.values)
         try:
-            with Progress(schedule.cells, schedule.seconds + theory, cluster.slots) as progress:
-                Dispatcher(cluster, context, writer, progress, annotation).run(
-                    itertools.chain(*parts)
-                )
-        except BaseException:
-            with contextlib.suppress(Exception):  # the first error is the one to report
+            with progress:
+                Dispatcher(cluster, context, writer, accept).run(itertools.chain(*parts))
+        except BaseException as stop:
+            try:
                 writer.rescue()
+            except Exception as error:  # the first error is the one to report
+                log.debug("the last results cannot be saved: %s", describe(error))
+            if writer.unsaved:
+                stop.add_note(f"{writer.unsaved:,} finished cells could not be saved.")
             raise
         finally:
-            self.computed += writer.saved
+            self.computed += 0 if fill_in else writer.saved
             if annotation and writer.theory_saved:
-                cube.commit(ticket, **annotation.attributes())
+                annotation.commit(ticket)
 
-    def _prepare(self, cube: Cube, experiment: Experiment, todo: Mask, pieces: int) -> Schedule:
+    def _prepare(
+        self, cube: Cube, experiment: Experiment, todo: Mask, pieces: int
+    ) -> LearningSchedule:
+        """Get workers that suit the work, check them, and divide the work between them."""
         cluster, layout = self._cluster, cube.layout
-        schedule = Schedule(layout, experiment, self._methods, todo, machine.cores())
+        methods, cores = available_methods(layout, self._methods), cluster.total_cores
+        schedule = LearningSchedule(layout, experiment, methods, todo, cores)
         alphas = np.array(layout.alpha)[todo.any(axis=(1, 2, 3))]
         memory = cost.task_bytes(experiment, max(alphas, default=0))
-        if cluster.local:
-            wanted = local_shape(
-                cluster.profile, schedule.n_blocks, pieces, schedule.longest, memory
-            )
-            self._shape = max(self._shape, wanted)  # later rounds are no reason to shrink
-        cluster.start(self._shape)
+        # An estimator's time is not known yet, and it would not use a worker's further cores.
+        known = not any(method.estimator for method in methods)
+        cluster.provide(
+            Demand(schedule.first.n_blocks, pieces, known * schedule.first.longest, memory)
+        )
         check_workers(cluster, self._ticket, provenance.build())
+        if not known or experiment.own_ensemble:
+            refuse_faults(cluster, trial.on_a_worker, methods, self._quick, experiment)
         cluster.check_memory(memory)
-        if not cluster.local:
-            schedule = Schedule(layout, experiment, self._methods, todo, cluster.slots)
-        if (lifetime := managers.lifetime(cluster.profile)) and schedule.longest > lifetime / 2:
-            text = f"a task takes {clock(schedule.longest)} and a worker lives {clock(lifetime)}"
-            if schedule.longest > 2 * lifetime:
-                raise InputError(f"{text}; raise the profile's walltime")
-            log.warning("%s; if the run makes no progress, raise the walltime", text)
+        if cluster.total_cores != cores:
+            schedule = LearningSchedule(layout, experiment, methods, todo, cluster.total_cores)
+        cluster.check_duration(known * schedule.first.longest)
         return schedule

@@ -2,8 +2,7 @@
 
 import math
 
-from sweep.clusters import machine
-from sweep.clusters.machine import local_shape, thread_gain
+from sweep.clusters import capacity
 from sweep.cube import store
 from sweep.engine.run import Run
 from sweep.planning import cost, plan, theory_pieces
@@ -17,24 +16,21 @@ def estimates(run: Run) -> list[dict[str, float]]:
     found = []
     for (experiment, location), add_seeds in zip(run.places, run.additions, strict=True):
         cube = store.find(location)
-        now = plan.make(spec, experiment, cube, add_seeds)
-        stale = theory_pieces.stale_methods(cube, now.layout, spec.methods)
+        now = plan.make(spec, experiment, cube, add_seeds, run.recompute)
+        stale = theory_pieces.due(cube, now.layout, spec.methods)
         theory = [piece.seconds for piece in theory_pieces.pieces(now.layout, stale)]
-        workers = (profile.adapt.maximum if profile.adapt else profile.workers) or 1
-        options, threads = profile.options, 1
-        each = options.get("cores", 1) // (options.get("processes") or options.get("cores", 1))
-        slots = machine.cores() if profile.kind == "local" else workers * max(each, 1)
-        schedule = Schedule(now.layout, now.experiment, spec.methods, now.todo, slots)
-        memory = cost.task_bytes(experiment, max(spec.alpha))
-        if profile.kind == "local":
-            shape = schedule.n_blocks, len(theory), schedule.longest, memory
-            workers, threads = local_shape(profile, *shape)
-            slots = workers
-        gain = thread_gain(threads, schedule.longest)
+        cores = capacity.cores(profile)
+        schedule = Schedule(now.layout, cost.Costs(now.experiment), spec.methods, now.todo, cores)
+        alphas = spec.alpha_at(experiment)
+        memory = cost.task_bytes(experiment, max(alphas))
+        demand = capacity.Demand(schedule.n_blocks, len(theory), schedule.longest, memory)
+        shape = capacity.shape(profile, demand)
+        workers, slots = shape.workers, shape.slots
+        gain = capacity.thread_gain(shape.threads, schedule.longest)
         work = schedule.seconds + sum(theory)
         seconds = max(work / slots, schedule.longest) / gain
         if schedule.cells and any(m.estimate_q_star == "calibration" for m in spec.methods):
-            seconds += sum(cost.calibration_seconds(experiment, alpha) for alpha in spec.alpha)
+            seconds += sum(cost.calibration_seconds(experiment, alpha) for alpha in alphas)
         found.append(
             {
                 "cells": schedule.cells,
@@ -52,6 +48,7 @@ def estimates(run: Run) -> list[dict[str, float]]:
 
 def describe_run(run: Run) -> str:
     lines = []
+    unknown = [method.name for method in run.spec.methods if not method.row_wise]
     for (_, location), e in zip(run.places, estimates(run), strict=True):
         more = "; more if the target is not met" * bool(run.spec.target)
         lines += [
@@ -62,4 +59,7 @@ def describe_run(run: Run) -> str:
             f"memory   about {format_bytes(int(e['memory']))} for each running task",
             f"disk     about {format_bytes(int(e['disk']))} more",
         ]
+    if unknown:
+        names = ", ".join(unknown[:6]) + ", ..." * (len(unknown) > 6)
+        lines.append(f"note     the time is a guess for {names}; a run measures it")
     return "\n".join(lines + (["", "job script:", run.job_script] if run.job_script else []))

@@ -2,20 +2,27 @@
 
 import contextlib
 import json
+import shlex
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sweep import provenance
-from sweep.cube import cells, state, store
-from sweep.cube.audit import refuse_damage
+from sweep.cube import audit, cells, repair, state, store
+from sweep.cube.checked import CheckedCells, stored_status
+from sweep.cube.location import Location
 from sweep.cube.lock import Ticket
-from sweep.cube.schema import Status
+from sweep.cube.migration import migrate
+from sweep.cube.schema import FORMAT_VERSION, Status
+from sweep.cube.store import Cube
+from sweep.engine import annotate
 from sweep.errors import StoreError, SweepError, SweepWarning, TryAgain
 from sweep.logs import log
+from sweep.model.ensembles import Ensemble
 from sweep.planning import plan, theory_pieces
 from sweep.units import clock
 from sweep.workflow.spec import Experiment, Spec
@@ -26,14 +33,37 @@ if TYPE_CHECKING:
 _STOPS = {KeyboardInterrupt: "interrupted", TryAgain: "stopped"}
 
 
+def prepared(ticket: Ticket) -> Cube | None:
+    """The cube, checked and in the current format. What a killed run left half done is ended."""
+    if (cube := store.find(ticket.location)) is None:
+        return None
+    if cube.layout.labelled:
+        audit.refuse_damage(cube)
+    else:
+        log.info("%s: migrating to format_version %d", cube.location, FORMAT_VERSION)
+        cube = migrate(ticket, cube)
+    # A run that was killed in a growth leaves the arrays' own files ahead of the root.
+    if audit.unlike_layout(cube):
+        cube = store.publish(ticket, cube.layout, cube)
+    return repair.finish_replacing(ticket, cube)
+
+
+def is_finished(location: Location, spec: Spec, experiment: Experiment) -> bool:
+    """Whether the cube holds all of the workflow's cells. It is only read."""
+    if (cube := store.find(location)) is None:
+        return False
+    audit.refuse_damage(cube)
+    now = plan.make(spec, experiment, cube)
+    return not (now.todo.any() or now.layout.unfilled)
+
+
 class CubeFiller:
-    """There is one round, unless a target standard error asks for more seeds."""
+    """There is one round of work, unless a target standard error asks for more seeds."""
 
     def __init__(self, ticket: Ticket, spec: Spec, experiment: Experiment, add_seeds: int) -> None:
         self._ticket, self._spec = ticket, spec
         self._computer: CellComputer | None = None
-        if cube := store.find(ticket.location):
-            refuse_damage(cube)
+        cube = prepared(ticket)
         self._plan = plan.make(spec, experiment, cube, add_seeds)
         self._cube = cube or store.publish(ticket, self._plan.layout, None)
 
@@ -66,16 +96,13 @@ class CubeFiller:
                 round(time.monotonic() - start, 1),
             )
             entry["computed"] = self._computer.computed if self._computer else 0
-            entry["counts"] = state.counts(cells.read(self._cube, "status"))
+            entry["counts"] = state.counts(stored_status(self._cube))
             self._cube.commit(self._ticket, history=[*history, entry])
 
         try:
-            # A run that ended in a growth may have left the arrays' metadata ahead of the root.
-            if history and history[-1]["outcome"] != "complete":
-                self._cube = store.publish(self._ticket, self._cube.layout, self._cube)
             yield entry
         except BaseException as error:
-            entry["outcome"] = _STOPS.get(type(error), "error")
+            entry["outcome"] = next((v for k, v in _STOPS.items() if isinstance(error, k)), "error")
             with contextlib.suppress(SweepError):  # the first error is the one to report
                 self._cube = store.require(self._ticket.location)  # it may have been growing
                 finish()
@@ -83,26 +110,53 @@ class CubeFiller:
         finish()
 
     def _complete(self, connect: Callable[[], "CellComputer"]) -> plan.Plan:
-        ticket, now, todo = self._ticket, self._plan, self._plan.todo
+        ticket, now, first = self._ticket, self._plan, True
         while True:
             if now.layout != self._cube.layout:
-                self._cube = store.publish(ticket, now.layout, self._cube)
+                self._cube = repair.grow(ticket, self._cube, now.layout)
+                now = plan.make(self._spec, now.experiment, self._cube)
+            # What has failed in this run is for the next one.
+            todo = now.todo if first else now.todo & (now.status != Status.FAILED)
             cube, unset = self._cube, np.isin(now.status, (Status.PENDING, Status.FAILED))
             cells.mark(ticket, cube, now.spare & unset, Status.NOT_NEEDED)
             cells.mark(ticket, cube, todo & (now.status == Status.NOT_NEEDED), Status.PENDING)
-            stale = theory_pieces.stale_methods(cube, now.layout, self._spec.methods)
-            if not todo.any() and not stale:
+            due = theory_pieces.due(cube, cube.layout, self._spec.methods)
+            if not todo.any() and annotate.is_quick(cube.layout, due):  # not worth a cluster
+                annotate.in_this_process(ticket, cube, due)
+                self._fill_in(now.experiment, connect)
                 return now
-            work = f"{todo.sum():,} of {todo.size:,} cells to do" + ", and the theory" * bool(stale)
+            work = f"{todo.sum():,} of {todo.size:,} cells to do" + ", and the theory" * bool(due)
             log.info("%s: %s", cube.location, work)
             self._computer = self._computer or connect()
-            self._computer.run(cube, now.experiment, todo, stale)
-            refuse_damage(cube)
-            lost = todo & (cells.read(cube, "status") == Status.PENDING)
-            if lost.any() or (stale and theory_pieces.stale_methods(cube, now.layout, stale)):
+            self._computer.run(cube, now.experiment, todo, due)
+            audit.refuse_damage(cube, where=todo)
+            lost = todo & (stored_status(cube) == Status.PENDING)
+            if lost.any() or (due and theory_pieces.due(cube, cube.layout, due.methods)):
                 raise StoreError(f"what was written is not in {cube.location}; check the store")
-            now = plan.make(self._spec, now.experiment, cube)
-            todo = now.todo & (now.status != Status.FAILED)  # those are for the next run
+            now, first = plan.make(self._spec, now.experiment, cube), False
+
+    def _fill_in(self, experiment: Experiment, connect: Callable[[], "CellComputer"]) -> None:
+        """Give the finished cells the measures and kept arrays that were added after them."""
+        cube, layout = self._cube, self._cube.layout
+        if not layout.unfilled:
+            return
+        at_hand = {method.name for method in plan.available_methods(layout, self._spec.methods)}
+        possible = np.array([name in at_hand for name in layout.methods])[:, None]
+        lacking, added = audit.unfilled(cube), ", ".join(layout.unfilled)
+        if (todo := lacking & possible).any():
+            log.info("%s: adding %s to %s finished cells", cube.location, added, f"{todo.sum():,}")
+            self._computer = self._computer or connect()
+            self._computer.fill_in(cube, experiment, todo)
+            lacking = audit.unfilled(cube)
+        if (unlike := lacking & possible).any():
+            name = list(layout.methods)[int(unlike.any(axis=(0, 1, 3)).argmax())]
+            raise SweepError(
+                f"{added} cannot be added to {unlike.sum():,} cells, which did not come out as "
+                f"they are stored; their values are unchanged. If {name} has random numbers that "
+                f"are not from `rng`, or has changed, use --recompute {shlex.quote(name)}"
+            )
+        if not lacking.any():
+            self._cube = store.publish(self._ticket, replace(layout, unfilled=()), cube)
 
     def _summarise(self, entry: dict[str, Any]) -> None:
         counts = {key: n for key, n in entry["counts"].items() if n and key != "total"}
@@ -118,7 +172,7 @@ class CubeFiller:
             log.info(
                 "the pending cells lie outside this workflow's grid; list their values to fill them"
             )
-        for text in state.warnings(self._cube):
+        for text in state.warnings(CheckedCells.open(self._cube)):
             warnings.warn(text, SweepWarning, stacklevel=2)
 
 
@@ -126,6 +180,8 @@ def _plain(spec: Spec) -> Any:
     """The workflow as given, less the store's address, and with objects reduced to names."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, Ensemble):
+            return value.definition()
         if hasattr(value, "tolist"):
             return value.tolist()
         return str(getattr(value, "name", getattr(value, "__name__", type(value).__name__)))

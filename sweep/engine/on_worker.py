@@ -13,7 +13,7 @@ from distributed import Status, get_worker
 from sweep import provenance
 from sweep.arrays import Array
 from sweep.compute.threads import using_cores
-from sweep.cube.cells import Cells
+from sweep.cube.cells import Cells, write_bulk
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Arrays
 from sweep.engine.simulate import simulate
@@ -66,14 +66,20 @@ def run_block(context: Context, block: Block) -> Cells:
     admit(context.ticket, context.build)
     _reuse_freed_memory()
 
-    def keep(name: str, position: tuple[int, ...], values: Array) -> None:
-        if name in context.bulk.metadata:
-            with context.ticket.location.errors("write to"):
-                context.ticket.check()
-                context.bulk[name][(*position, slice(len(values)))] = values
+    def keep(name: str, position: tuple[int, ...], values: Array) -> int:
+        if name not in context.bulk.metadata:
+            return 0
+        with context.ticket.location.errors("write to"):
+            context.ticket.check()
+            return write_bulk(context.bulk[name], position, values)
 
     with using_cores(context.cores or get_worker().state.nthreads):
         return simulate(context.experiment, block, keep)
+
+
+async def in_a_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For `Client.run`, which would else hold up the worker's heartbeat."""
+    return await asyncio.to_thread(function, *arguments)
 
 
 class Retired(OSError):

@@ -1,5 +1,6 @@
 """A bar with the time left on a terminal, and plain log lines elsewhere."""
 
+import contextlib
 import logging
 import sys
 import time
@@ -36,17 +37,24 @@ class Progress:
 
     def __exit__(self, *exception: object) -> None:
         if self._bar:
-            self._bar.stop()
+            with contextlib.suppress(OSError):  # the terminal may have hung up
+                self._bar.stop()
 
-    def advance(self, cells: int, seconds: float) -> None:
+    def advance(self, cells: int, seconds: float, seconds_left: float) -> None:
+        """Count a task of this cost as done. `seconds_left` is the cost of all that is not."""
         self._done, self._spent = self._done + cells, self._spent + seconds
         now = time.monotonic()
         # The first results bear the workers' start-up, so the pace starts from the nominal one.
         pace = (now - self._start + PRIOR_SECONDS) / (self._spent + PRIOR_SECONDS * self._slots)
-        left = pace * max(self._seconds - self._spent, 0)
+        left = pace * max(seconds_left, 0)
         text = f"{self._done:,}/{self._cells:,} cells, {clock(left)} left"
         if self._bar:
-            self._bar.update(self._task, completed=self._spent, description=text)
+            self._bar.update(
+                self._task,
+                completed=self._spent,
+                total=self._spent + seconds_left,
+                description=text,
+            )
         elif cells and now >= self._next_line:
             log.info(text)
             # Lines thin out, so that a run of days leaves a log that can be read.

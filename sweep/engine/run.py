@@ -4,6 +4,8 @@ import math
 import os
 import time
 import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,21 +13,25 @@ import xarray as xr
 
 from sweep import checks
 from sweep.background import stopping_on_signals
-from sweep.clusters.machine import check_memory
+from sweep.clusters import preflight
+from sweep.clusters.connection import Cluster
+from sweep.cube import repair
 from sweep.cube.location import Location, StoreLike
 from sweep.cube.lock import Lease
 from sweep.cube.reading import open_cube
 from sweep.cube.schema import BULK, ROWS
-from sweep.engine.fill_cube import CubeFiller
-from sweep.errors import InputError, SweepWarning, TryAgain
-from sweep.logs import logging_to_stderr
+from sweep.cube.store import find
+from sweep.engine import trial
+from sweep.engine.fill_cube import CubeFiller, is_finished, prepared
+from sweep.errors import InputError, StoreError, SweepWarning, TryAgain
+from sweep.logs import log, logging_to_stderr
+from sweep.methods.method import Method
 from sweep.planning import cost, plan
 from sweep.workflow import profiles
 from sweep.workflow.keys import MAX_SEEDS
 from sweep.workflow.spec import Experiment, Spec
 
 if TYPE_CHECKING:
-    from sweep.clusters.connection import Cluster
     from sweep.engine.compute_cells import CellComputer
 
 
@@ -51,6 +57,7 @@ class Run:
         workers: int | None = None,
         max_time: float | str | None = None,
         add_seeds: int = 0,
+        recompute: str | Sequence[str] = (),
     ) -> None:
         limit = math.inf if max_time is None else checks.duration(max_time, "--max-time")
         self._deadline = time.monotonic() + limit
@@ -58,24 +65,14 @@ class Run:
         add_seeds = checks.integer(add_seeds, "--add-seeds", 0, MAX_SEEDS)
         if add_seeds and spec.target:
             raise InputError("this workflow's target decides its seeds; raise `max` instead")
-        if client is None:
-            self.profile = profiles.load(cluster, profile, workers)
-        elif cluster or profile or workers or not hasattr(client, "get_executor"):
-            raise InputError("give either a distributed.Client, or a cluster, profile and workers")
-        elif client.status != "running" or client.asynchronous:
-            raise InputError("the client must be running and synchronous; make a new Client")
-        else:
-            self.profile = profiles.Profile(kind="client", wait=math.inf)
-        self.places = plan.locate(spec, None if store is None else Location.of(store).name)
-        self.additions = plan.seeds_to_add(spec, self.places, add_seeds)
-        if self.profile.kind == "local":
-            for experiment in spec.experiments:
-                check_memory(cost.task_bytes(experiment, max(spec.alpha)))
-        self.job_script: str | None = None
-        if self.profile.options or self.profile.kind not in ("local", "client"):
-            from sweep.clusters import managers
-
-            self.job_script = managers.check(self.profile)
+        self.profile = profiles.choose(client, cluster, profile, workers)
+        self.recompute = [recompute] if isinstance(recompute, str) else list(recompute)
+        given = None if store is None else Location.of(store).name
+        self.places = plan.locate(spec, given, self.recompute)
+        self.additions = plan.seeds_to_add(spec, self.places, add_seeds, self.recompute)
+        memory = max(cost.task_bytes(e, max(spec.alpha_at(e))) for e in spec.experiments)
+        self.job_script = preflight.check(self.profile, memory)
+        self._quick: list[Method] | None = None
         self._lease: Lease | None = None
         self._cluster: Cluster | None = None
 
@@ -85,11 +82,34 @@ class Run:
         if time.monotonic() > self._deadline:
             raise TryAgain("--max-time was reached")
 
-    def execute(self) -> list[Outcome]:
-        if self.job_script:
-            from sweep.clusters import managers
+    def try_estimators(self) -> None:
+        """Run users' estimators on a small problem, unless they have nothing left to compute."""
+        if self._quick is not None:
+            return
+        self._quick, spec = [], self.spec
+        if not any(method.estimator for method in spec.methods):
+            return
+        for (experiment, location), more in zip(self.places, self.additions, strict=True):
+            now = plan.make(spec, experiment, find(location), more, self.recompute)
+            lacking = dict(zip(now.layout.methods, now.todo.any(axis=(0, 1, 3)), strict=True))
+            if needed := [m for m in spec.methods if m.estimator and lacking[m.name]]:
+                point = max(spec.alpha_at(experiment)), min(spec.q_star)
+                self._quick = trial.in_the_client(needed, experiment, *point)
+                return
 
-            managers.check_commands(self.profile)
+    def discard_recomputed(self) -> None:
+        """Set the cells of the methods in `recompute` to pending, in all sizes before any work."""
+        preflight.check_can_start(self.profile)
+        self.try_estimators()
+        for experiment, location in self.places if self.recompute else ():
+            with Lease(location) as lease:
+                if cube := prepared(lease.ticket):
+                    layout = plan.grown_layout(self.spec, experiment, cube, self.recompute)
+                    repair.grow(lease.ticket, cube, layout)
+        self.recompute = []
+
+    def execute(self) -> list[Outcome]:
+        self.discard_recomputed()
         with logging_to_stderr(), stopping_on_signals():
             try:
                 work = zip(self.places, self.additions, strict=True)
@@ -99,19 +119,26 @@ class Run:
                     self._cluster.close()
 
     def _fill(self, experiment: Experiment, location: Location, add_seeds: int) -> Outcome:
-        with Lease(location) as lease:
-            self._lease = lease
+        with ExitStack() as stack:
+            try:
+                self._lease = lease = stack.enter_context(Lease(location))
+            except StoreError:  # as on read-only storage
+                if add_seeds or not is_finished(location, self.spec, experiment):
+                    raise
+                log.info("%s: nothing to compute; it is read-only, and is left as it is", location)
+                return Outcome(location, 0)
             filler = CubeFiller(lease.ticket, self.spec, experiment, add_seeds)
             failed = filler.run(self.profile.kind, lambda: self._connect(lease))
         return Outcome(location, failed)
 
     def _connect(self, lease: Lease) -> "CellComputer":
-        # Imported only now, which a run with nothing to do is spared.
-        from sweep.clusters.connection import Cluster
+        if self._cluster is None:
+            preload = ("sweep.engine.on_worker", "sweep.engine.annotate")
+            self._cluster = Cluster(self.profile, self._client, self._check, preload)
+        # Imported only now: local workers start meanwhile, and a run with nothing to do is spared.
         from sweep.engine.compute_cells import CellComputer
 
-        self._cluster = self._cluster or Cluster(self.profile, self._client, self._check)
-        return CellComputer(self._cluster, lease.ticket, self.spec.methods)
+        return CellComputer(self._cluster, lease.ticket, self.spec.methods, self._quick or [])
 
 
 def run(
@@ -124,12 +151,15 @@ def run(
     workers: int | None = None,
     max_time: float | str | None = None,
     add_seeds: int = 0,
+    recompute: str | Sequence[str] = (),
 ) -> xr.Dataset:
     """Compute what the cube lacks, annotate it with the theory, and return it.
 
     `spec` is a workflow's path, a mapping or a `Spec`. Without a `client`, a cluster is started
     as `sweep run` would start it, and only if there is work. Failed cells give a SweepWarning.
     A run that stops early raises TryAgain, and the same call continues it.
+
+    `recompute` names methods whose cells are to be replaced; leave it out when you continue.
     """
     job = Run(
         Spec.load(spec),
@@ -140,6 +170,7 @@ def run(
         workers=workers,
         max_time=max_time,
         add_seeds=add_seeds,
+        recompute=recompute,
     )
     outcomes = job.execute()
     for outcome in outcomes:

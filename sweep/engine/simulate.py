@@ -1,46 +1,65 @@
 """The science of a block: draw, sample, reconstruct, measure. It knows no cluster or store."""
 
+import functools
+import hashlib
 import itertools
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sweep.arrays import Array, Floats
+from sweep.compute.threads import using_cores
 from sweep.cube import schema
 from sweep.cube.cells import Cells
 from sweep.cube.schema import Status
-from sweep.errors import SweepError, describe
+from sweep.engine import time_limit
+from sweep.errors import StoreError, TryAgain, describe
 from sweep.inference import measures
 from sweep.inference.design import Design, RowState
 from sweep.inference.q_star import point_estimate
-from sweep.inference.reconstruct import reconstruct
+from sweep.inference.reconstruct import Reconstruction, reconstruct
 from sweep.methods.method import Method
-from sweep.model import sampler
+from sweep.model.ensembles import Ensemble
+from sweep.model.streams import Purpose, stream
 from sweep.planning.blocks import Block, Column
 from sweep.workflow.spec import Experiment
 
-# Takes a variable of schema.BULK by name, with its position and its values.
-Keeper = Callable[[str, tuple[int, ...], Array], None]
+# Takes a variable of schema.BULK by name, with its position and its values, and gives their digest.
+Keeper = Callable[[str, tuple[int, ...], Array], int]
+
+
+@dataclass(frozen=True)
+class _Truth:
+    column: Column
+    couplings: Floats
+    fields: Floats | None
+
+
+def keep_nothing(name: str, position: tuple[int, ...], values: Array) -> int:
+    return 0
 
 
 def failed(experiment: Experiment, block: Block, reason: str) -> Cells:
     """Cells with no results, all failed for one reason."""
-    variables = (
-        *schema.results(experiment.measures),
-        *schema.RECORDS,
-        *schema.kept(schema.ROWS, experiment.keep),
-    )
-    rows = (len(block), experiment.n_spins)
-    values = {v.name: np.full(rows[: 1 + ("row" in v.dims)], v.fill, v.dtype) for v in variables}
-    values["status"][:] = Status.FAILED
+    fields = experiment.ensemble.has_fields
+    values: dict[str, Array] = {}
+    for v in schema.cell_variables(experiment.measures, experiment.keep, fields):
+        shape = (len(block), experiment.n_spins) if v in schema.ROWS else (len(block),)
+        values[v.name] = (
+            np.zeros(shape, "u4") if v in schema.BULK else np.full(shape, v.fill, v.dtype)
+        )
+    values["status"] = np.full(len(block), Status.FAILED, np.int8)
     values["reason"] = np.full(len(block), reason, object)
+    # Whether or not the cube keeps it, planning learns from this what a method costs.
+    values["fit_seconds"] = np.full(len(block), np.nan)
     return Cells(block.index(), values)
 
 
-def simulate(experiment: Experiment, block: Block, keep: Keeper) -> Cells:
+def simulate(experiment: Experiment, block: Block, keep: Keeper = keep_nothing) -> Cells:
     """A cell that raises is failed with the reason; only the store's errors pass through."""
     cells = failed(experiment, block, "")
     for number, column in enumerate(block.columns):
@@ -48,68 +67,120 @@ def simulate(experiment: Experiment, block: Block, keep: Keeper) -> Cells:
         out = {name: value[span] for name, value in cells.values.items()}
         try:
             _column(experiment, block, column, out, keep)
-        except SweepError:
+        except (StoreError, TryAgain):
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             out["reason"][out["status"] == Status.FAILED] = f"sampling: {describe(error)}"
-    cells.values["checksum"] = schema.checksum(cells.values, experiment.measures)
     return cells
 
 
 def _column(
     experiment: Experiment, block: Block, column: Column, out: dict[str, Array], keep: Keeper
 ) -> None:
-    clock = time.perf_counter()
+    clock, ensemble = time.perf_counter(), experiment.ensemble
     q, s, q_star, seed = column
-    true = experiment.ensemble.draw(experiment.n_spins, q_star, seed)
+    draw = functools.partial(ensemble.model, experiment.n_spins, q_star, seed)
+    limit = experiment.time_limit if experiment.own_ensemble else None
+    truth = _Truth(column, *time_limit.call(draw, limit, ensemble.definition))
     most = experiment.n_samples(max(job.alpha for job in block.jobs))
-    chains = sampler.run(true, most, seed, experiment.sweeps, experiment.replicas)
-    keep("true_couplings", (q, s), true)
+    chains = experiment.sampler.run(truth.couplings, truth.fields, most, seed)
+    shared: dict[str, Any] = {"true_couplings": keep("true_couplings", (q, s), truth.couplings)}
+    if truth.fields is not None:
+        shared["true_fields"] = keep("true_fields", (q, s), truth.fields)
     share = (time.perf_counter() - clock) / len(block.jobs)
-    for a, jobs in itertools.groupby(enumerate(block.jobs), lambda pair: pair[1].alpha_index):
-        clock, design = time.perf_counter(), None
+    for a, group in itertools.groupby(enumerate(block.jobs), lambda pair: pair[1].alpha_index):
+        clock, jobs = time.perf_counter(), list(group)
+        samples = chains.samples[: experiment.n_samples(jobs[0][1].alpha)]
+        design = Design(samples, fields=ensemble.has_fields)
+        shared["energy_drift"] = chains.drift(len(samples))
+        shared["start_dependence"] = chains.start_dependence(len(samples))
+        shared["samples"] = keep("samples", (a, q, s), samples)
         for row, job in jobs:
-            if design is None:
-                samples = chains.samples[: experiment.n_samples(job.alpha)]
-                design, drift = Design(samples), chains.drift(len(samples))
-                keep("samples", (a, q, s), samples)
-            try:
-                result, couplings = _cell(experiment, design, job.method, q_star, true)
-            except Exception as error:
-                result = {"status": Status.FAILED, "reason": describe(error)}
-            if result["status"] != Status.FAILED:
-                keep("couplings", (a, q, job.method_index, s), couplings)
+            result, found = _cell(experiment, design, job.method, truth)
+            if found:
+                place = a, q, job.method_index, s
+                result["couplings"] = keep("couplings", place, found.couplings)
+                result["fields"] = keep("fields", place, found.fields)
             clock, started = time.perf_counter(), clock
-            result |= {"seconds": share + clock - started, "energy_drift": drift}
+            result |= shared | {"seconds": share + clock - started}
             for name in result.keys() & out.keys():
                 out[name][row] = result[name]
 
 
-def _cell(
-    experiment: Experiment, design: Design, method: Method, q_star: float, true: Floats
-) -> tuple[dict[str, Any], Floats]:
+def cell_rng(column: Column, n_samples: int, n_spins: int, method: str) -> np.random.Generator:
+    """The generator that a method is given. It follows the cell's coordinates, not its place."""
+    name = int.from_bytes(hashlib.sha256(method.encode()).digest()[:8], "little")
+    q_star = int(np.float64(column.q_star).view(np.uint64))
+    return stream(column.seed, Purpose.ESTIMATOR, n_spins, n_samples, q_star, name)
+
+
+def _solve(
+    design: Design, method: Method, column: Column, ensemble: Ensemble
+) -> tuple[Reconstruction, float, float]:
+    """The reconstruction, the q* that it was given, and the seconds that it took."""
+    start, q_star = time.perf_counter(), column.q_star
     if method.estimate_q_star:
         q_star = point_estimate(design, method.estimate_q_star).value
-    found = reconstruct(design, method, q_star)
-    states = np.bincount(found.state, minlength=len(RowState))
-    if unfinished := states[RowState.FAILED] + states[RowState.OPEN]:
-        reason = f"the solver did not converge on {unfinished} of {design.n_spins} rows"
-        return {"status": Status.FAILED, "reason": reason}, found.couplings
-    by_row = measures.overlaps(found.couplings, true)
+    rng = None
+    if not method.row_wise:
+        rng = cell_rng(column, len(design.matrix), design.n_spins, method.name)
+    with using_cores(1):  # on a worker, the task's own cores hold; a helper process has one
+        found = reconstruct(design, method, q_star, rng, ensemble=ensemble)
+    return found, q_star, time.perf_counter() - start
+
+
+_warm: set[str] = set()
+
+
+def _warm_up(method: Method) -> None:
+    """Import and compile what a method needs, so that its time limit does not count that."""
+    if method.estimator:
+        method.estimator.load()
+    elif not method.custom and method.name not in _warm:
+        _warm.add(method.name)
+        spins = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (200, 4))
+        reconstruct(Design(spins, fields=True), method, 0.25)
+
+
+def _cell(
+    experiment: Experiment, design: Design, method: Method, truth: _Truth
+) -> tuple[dict[str, Any], Reconstruction | None]:
+    start = time.perf_counter()
+    solve = functools.partial(_solve, design, method, truth.column, experiment.ensemble)
+    try:
+        found, q_star, seconds = time_limit.call(
+            solve, experiment.time_limit, functools.partial(_warm_up, method)
+        )
+        states = np.bincount(found.state, minlength=len(RowState))
+        if not (unfinished := states[RowState.FAILED] + states[RowState.OPEN]):
+            used = {"q_star_used": q_star if method.needs_q_star else math.nan}
+            return _measured(experiment, found, truth) | used | {"fit_seconds": seconds}, found
+        rows = f"the solver did not converge on {unfinished} of {design.n_spins} rows"
+        reason = found.reason or rows
+    except (Exception, SystemExit) as error:
+        reason = describe(error)
+    spent = time.perf_counter() - start
+    return {"status": Status.FAILED, "reason": reason, "fit_seconds": spent}, None
+
+
+def _measured(experiment: Experiment, found: Reconstruction, truth: _Truth) -> dict[str, Any]:
+    by_row = measures.overlaps(found.couplings, truth.couplings)
     result: dict[str, Any] = {f"{name}_row": values for name, values in by_row.items()}
     uniform = (found.gamma == found.gamma[0]).all()  # a mean of equal values may round
+    unsolved = np.count_nonzero(found.state == RowState.NO_SOLUTION)
     result |= {
-        "status": Status.NO_SOLUTION if states[RowState.NO_SOLUTION] else Status.DONE,
-        "rows_without_solution": states[RowState.NO_SOLUTION],
+        "status": Status.NO_SOLUTION if unsolved else Status.DONE,
+        "rows_without_solution": unsolved,
         "gamma": found.gamma[0] if uniform else found.gamma.mean(),
         "gamma_row": found.gamma,
         "delta_used": found.delta,
-        "q_star_used": q_star if method.needs_q_star else math.nan,
         "iterations": found.iterations.max(),
     }
-    if result["status"] == Status.DONE:
+    if not unsolved:
         for name, values in by_row.items():
             result[name], result[f"{name}_sem"] = measures.mean_and_error(values)
+        compared = found.couplings, truth.couplings, experiment.edge_threshold
         for name in experiment.measures:
-            result[name] = measures.measure(name, found.couplings, true, experiment.edge_threshold)
-    return result, found.couplings
+            if name not in schema.TIMINGS:
+                result[name] = measures.measure(name, *compared, found.fields, truth.fields)
+    return result

@@ -8,22 +8,18 @@ itself. Only if it dies there, again and again, is it failed.
 import concurrent.futures
 import itertools
 import time
-import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from distributed import KilledWorker
 
 from sweep.clusters.connection import Cluster
-from sweep.cube.lock import Ticket
 from sweep.engine import annotate, on_worker, simulate
-from sweep.engine.annotate import Annotation
-from sweep.engine.progress import Progress
 from sweep.engine.write_results import ResultWriter
-from sweep.errors import InputError, SweepError, TryAgain, describe
-from sweep.logs import log
+from sweep.errors import SweepError, TryAgain, describe
+from sweep.logs import ignoring_warnings, log
 from sweep.planning.blocks import Block
 from sweep.planning.theory_pieces import Piece
 
@@ -39,42 +35,18 @@ class _Task:
     deaths_alone: int = 0
 
 
-def check_workers(cluster: Cluster, ticket: Ticket, build: str) -> None:
-    """Before any work. Workers that come later make the same check in their first task."""
-
-    def probe() -> str | None:  # sent whole, since the worker may lack this package
-        import importlib
-
-        try:
-            importlib.import_module("sweep.engine.on_worker")
-        except ImportError as error:
-            return str(error)
-        return None
-
-    def run(*call: Any) -> list[Any]:
-        answers = cluster.wait(lambda: cluster.client.run(*call, on_error="return"))
-        return [a for a in answers.values() if a is not None and not isinstance(a, OSError)]
-
-    for problem in run(probe):
-        raise InputError(
-            f"a worker cannot import ising-sweep ({problem}); install the client's release there"
-        )
-    for problem in run(on_worker.admit, ticket, build):
-        raise InputError(describe(problem))
-
-
 class Dispatcher:
+    """`accept` is called with each block or piece of theory, and its result."""
+
     def __init__(
         self,
         cluster: Cluster,
         context: on_worker.Context,
         writer: ResultWriter,
-        progress: Progress,
-        annotation: Annotation | None,
+        accept: Callable[[Block | Piece, Any], None],
     ) -> None:
         self._cluster, self._context, self._writer = cluster, context, writer
-        self._progress, self._annotation = progress, annotation
-        self._pieces_left = len(annotation.pieces) if annotation else 0
+        self._accept = accept
         self._running: dict[concurrent.futures.Future[Any], _Task] = {}
         self._again: deque[_Task] = deque()
         self._suspects: deque[_Task] = deque()
@@ -85,8 +57,6 @@ class Dispatcher:
     def run(self, work: Iterable[Block | Piece]) -> None:
         """Return when all results are in the store."""
         fresh = map(_Task, work)
-        if self._annotation and not self._pieces_left:
-            self._writer.add_theory(self._annotation.values)
         try:
             while True:
                 self._cluster.watch()
@@ -108,8 +78,7 @@ class Dispatcher:
             for future in list(self._running):
                 if future.done() and not future.cancelled() and future.exception() is None:
                     self._receive(future)
-                elif not self._cluster.local and self._cluster.client.status == "running":
-                    future.cancel()
+            self._cluster.cancel(self._running)
 
     def _fill(self, fresh: Iterator[_Task]) -> None:
         window = 2 * self._cluster.slots
@@ -133,7 +102,7 @@ class Dispatcher:
         call: tuple[Any, ...] = (annotate.run_piece, task.work)
         if isinstance(task.work, Block):
             call = (on_worker.run_block, self._context, task.work)
-        with warnings.catch_warnings(action="ignore"):  # of a large graph, for a matrix ensemble
+        with ignoring_warnings():  # of a large graph, for a matrix ensemble
             self._running[executor.submit(*call, priority=-next(self._order))] = task
 
     def _receive(self, future: concurrent.futures.Future[Any]) -> None:
@@ -151,16 +120,6 @@ class Dispatcher:
             raise SweepError(f"{what} could not run: {describe(error)}")
         else:
             self._accept(task.work, future.result())
-
-    def _accept(self, work: Block | Piece, result: Any) -> None:
-        if isinstance(work, Block):
-            self._writer.add(result)
-        elif self._annotation:
-            self._annotation.add(work, result)
-            self._pieces_left -= 1
-            if not self._pieces_left:
-                self._writer.add_theory(self._annotation.values)
-        self._progress.advance(len(work) if isinstance(work, Block) else 0, work.seconds)
 
     def _mourn(self, task: _Task, worker: str) -> None:
         if worker not in self._gone:

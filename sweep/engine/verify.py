@@ -1,42 +1,52 @@
 """`sweep verify`: find damage, and recompute some cells to find drift."""
 
 import contextlib
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sweep import checks
-from sweep.arrays import Array
-from sweep.cube import audit, curves, schema, store
+from sweep.arrays import Array, Mask
+from sweep.cube import audit, curves, growth, schema, store
+from sweep.cube import repair as mending
+from sweep.cube.cells import agree
+from sweep.cube.copies import Copy
 from sweep.cube.layout import Layout
 from sweep.cube.location import Location, StoreLike
 from sweep.cube.lock import Lease
+from sweep.cube.source import Source
 from sweep.cube.store import Cube
 from sweep.engine.simulate import simulate
 from sweep.errors import InputError
 from sweep.methods.method import Method
 from sweep.model.ensembles import Ensemble
+from sweep.model.sampler import Settings
 from sweep.planning import cost, plan
 from sweep.planning.blocks import Block, Column, Job
-from sweep.planning.theory_pieces import stored_method
 from sweep.workflow.spec import NUMERICAL_SCHEME, Experiment, Spec
 
-# Samples are the same on all processors; the solvers agree to their tolerance.
-RELATIVE_TOLERANCE = 5e-5
 DEFAULT_CELLS = 16
 DEFAULT_SECONDS = 60.0
 
 
 @dataclass
 class Verdict:
-    """`damage` can be repaired. `drift` means that this installation gets other numbers."""
+    """`damage` can be repaired. `drift` means that this installation gets other numbers.
+
+    A repair has `marked` damaged cells as pending, and `recovered` whole ones that had lost
+    their status. `remedy` says what to do about damage.
+    """
 
     checked: int = 0
     recomputed: int = 0
     marked: int = 0
+    recovered: int = 0
     damage: list[str] = field(default_factory=list)
     drift: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    remedy: str = ""
 
 
 def verify(
@@ -49,88 +59,153 @@ def verify(
 ) -> Verdict:
     """Check every chunk, and recompute `cells` cells (by default 16, or a minute's worth).
 
-    `workflow` supplies what a cube only names: a user's objective, or a matrix from a file.
+    `workflow` supplies what a cube only names: users' own code, or a matrix from a file.
     """
-    count = DEFAULT_CELLS if cells is None else checks.integer(cells, "--cells", 0)
-    location = Location.of(store_)
-    cube = store.require(location)
-    experiment, methods = _sources(cube, workflow)
+    count = None if cells is None else checks.integer(cells, "--cells", 0)
+    location, verdict = Location.of(store_), Verdict()
+    source = _open(location, Verdict(), for_repair=repair)
+    experiment, methods = _code(source, workflow)
     with Lease(location) if repair else contextlib.nullcontext() as lease:
-        cube = store.require(location)
-        damage = audit.audit(cube, extras=True)
-        theory = [f"the theory of {name} is damaged" for name in curves.out_of_date(cube)[1]]
-        sound = schema.is_final(damage.status) & ~damage.cells
-        verdict = Verdict(
-            int(schema.is_final(damage.status).sum()), damage=damage.findings + theory
-        )
-        if lease and verdict.damage:
-            audit.repair(lease.ticket, cube, damage)
-            stale, stamps = curves.out_of_date(cube)[0], cube.attribute("theory_stamps", {})
-            kept = {name: stamp for name, stamp in stamps.items() if name not in stale}
-            cube.commit(lease.ticket, theory_stamps=kept)
-            verdict.marked = int(damage.cells.sum())
-    known = np.array([name in methods for name in cube.layout.methods])
+        source = _open(location, verdict, for_repair=repair)
+        damage = audit.audit(source, thorough=True)
+        finished = schema.is_final(damage.status)
+        verdict.checked, verdict.remedy = int(finished.sum()), source.remedy()
+        verdict.damage += damage.findings
+        if isinstance(source, Cube):
+            verdict.damage += audit.unlike_layout(source)
+            verdict.damage += map(curves.describe_damage, curves.checked(source)[2])
+        for other in source.others if isinstance(source, Copy) else ():
+            verdict.damage += audit.audit(other, thorough=True).findings
+        known = np.array([name in methods for name in source.layout.methods])
+        if experiment:
+            sound = finished & ~damage.cells & known[:, None]
+            damage.cells |= _recompute_some(source, experiment, methods, sound, count, verdict)
+        if lease and isinstance(source, Cube) and (verdict.damage or damage.recoverable.any()):
+            mending.repair(lease.ticket, source, damage)
+            verdict.marked = int(np.count_nonzero(damage.cells))
+            verdict.recovered = int(np.count_nonzero(damage.recoverable))
     if experiment is None or not known.all():
         verdict.notes.append(
-            "cells with a user's own objective or matrix are recomputed only with --workflow"
+            "cells that need your own code or matrix are recomputed only with --workflow"
         )
-    if (scheme := cube.layout.settings["numerical_scheme"]) != NUMERICAL_SCHEME:
+    if (scheme := source.layout.settings["numerical_scheme"]) != NUMERICAL_SCHEME:
         verdict.notes.append(f"the cube has numerical scheme {scheme}, not {NUMERICAL_SCHEME}")
-    if experiment:
-        places = np.flatnonzero(sound & known[:, None])
-        chosen = np.random.default_rng(0).choice(places, min(count, len(places)), replace=False)
-        budget = DEFAULT_SECONDS if cells is None else np.inf
-        for place in np.transpose(np.unravel_index(chosen, sound.shape)):
-            budget -= _recompute(cube, experiment, methods, place, verdict)
-            if budget < 0:
-                break
     return verdict
 
 
-def _sources(cube: Cube, workflow: Spec | None) -> tuple[Experiment | None, dict[str, Method]]:
-    layout = cube.layout
-    methods = {n: method for n in layout.methods if (method := stored_method(n, layout))}
-    if workflow:
-        sized = [e for e in workflow.experiments if e.n_spins == layout.n_spins]
-        if not sized:
-            raise InputError(f"the workflow does not have the cube's n_spins, {layout.n_spins}")
-        plan.grown_layout(workflow, sized[0], cube)
-        experiment = replace(plan.with_extras(sized[0], layout), keep=())
-        return experiment, methods | {method.name: method for method in workflow.methods}
-    return _stored_experiment(layout), methods
+def _open(location: Location, verdict: Verdict, *, for_repair: bool) -> Source:
+    try:
+        return store.require(location) if for_repair else store.require_source(location)
+    except store.LostRoot:
+        if (spare := store.spare(location)) is None:
+            raise
+        verdict.damage.append(f"{store.ROOT} is missing or damaged, and the spare one stands in")
+        return spare
+
+
+def _code(source: Source, workflow: Spec | None) -> tuple[Experiment | None, dict[str, Method]]:
+    """The experiment, and the methods by name, as far as they can be computed here."""
+    layout = source.layout
+    methods = {
+        m.name: m for m in plan.available_methods(layout, workflow.methods if workflow else ())
+    }
+    if not workflow:
+        return _stored_experiment(layout), methods
+    sized = [e for e in workflow.experiments if e.n_spins == layout.n_spins]
+    if not sized:
+        raise InputError(f"the workflow does not have the cube's n_spins, {layout.n_spins}")
+    if unlike := growth.differences(layout, plan.workflow_layout(workflow, sized[0])):
+        raise InputError(f"the workflow is not this cube's (cube → workflow): {'; '.join(unlike)}")
+    return replace(plan.with_extras(sized[0], layout), keep=()), methods
 
 
 def _stored_experiment(layout: Layout) -> Experiment | None:
     settings = layout.settings
-    if settings["ensemble"]["kind"] == "matrix":
+    if (ensemble := Ensemble.from_definition(settings["ensemble"])) is None:
         return None
     return Experiment(
         n_spins=layout.n_spins,
-        ensemble=Ensemble(**settings["ensemble"]),
-        **settings["sampler"],
+        ensemble=ensemble,
+        sampler=Settings.from_definition(settings["sampler"]),
         measures=layout.measures,
         edge_threshold=settings["edge_threshold"],
         keep=(),
     )
 
 
-def _recompute(
-    cube: Cube, experiment: Experiment, methods: dict[str, Method], place: Array, verdict: Verdict
-) -> float:
-    layout, (a, q, m, s) = cube.layout, place.tolist()
-    job = Job(a, m, layout.alpha[a], methods[list(layout.methods)[m]])
-    column = Column(q, s, layout.q_star[q], layout.seeds[s])
-    fresh = simulate(experiment, Block((column,), (job,), 0), lambda *_: None).values
-    verdict.recomputed += 1
-    for name in ("status", *(v.name for v in schema.results(layout.measures))):
-        with cube.location.errors("read"):
-            old, new = float(cube.arrays[name][a, q, m, s]), float(fresh[name][0])
-        close = np.isclose(new, old, rtol=RELATIVE_TOLERANCE, atol=1e-6, equal_nan=True)
-        if not close and name != "iterations":
-            verdict.drift.append(
-                f"alpha={job.alpha:g}, q_star={column.q_star:g}, method={job.method.name}, "
-                f"seed={column.seed}: {name} is {old:.8g} in the cube, and {new:.8g} now"
-            )
+def _spread(sound: Mask) -> Iterator[Array]:
+    """The positions of the cells: first one for each value of each axis, the newest first."""
+    rng, left = np.random.default_rng(0), sound.copy()
+    met = [np.zeros(length, bool) for length in sound.shape]
+    for back in range(1, max(sound.shape) + 1):
+        for axis in (axis for axis, length in enumerate(sound.shape) if back <= length):
+            if not met[axis][-back] and len(found := np.argwhere(left.take(-back, axis))):
+                place = np.insert(rng.choice(found), axis, sound.shape[axis] - back)
+                left[tuple(place)] = False
+                for marks, position in zip(met, place, strict=True):
+                    marks[position] = True
+                yield place
+    for flat in rng.permutation(np.flatnonzero(left)):
+        yield np.array(np.unravel_index(flat, sound.shape))
+
+
+def _recompute_some(
+    source: Source,
+    experiment: Experiment,
+    methods: dict[str, Method],
+    sound: Mask,
+    count: int | None,
+    verdict: Verdict,
+) -> Mask:
+    """Notes any drift, and returns the cells that are shown to lie under the wrong labels."""
+    budget = DEFAULT_SECONDS if count is None else np.inf
+    same, unlike = [], []
+    for place in itertools.islice(_spread(sound), DEFAULT_CELLS if count is None else count):
+        job = Job(
+            place[0],
+            place[2],
+            source.layout.alpha[place[0]],
+            methods[list(source.layout.methods)[place[2]]],
+        )
+        if drift := _drift(source, experiment, job, place):
+            unlike.append(place)
+            verdict.drift.append(drift)
+        else:
+            same.append(place)
+        verdict.recomputed += 1
+        budget -= cost.sampling_seconds(experiment, experiment.n_samples(job.alpha))
+        budget -= cost.solving_seconds(experiment, job.method, job.alpha)
+        if budget < 0:
             break
-    sampling = cost.sampling_seconds(experiment, experiment.n_samples(job.alpha))
-    return sampling + cost.solving_seconds(experiment, job.method, job.alpha)
+    mixed = np.zeros(sound.shape, bool)
+    if isinstance(source, Cube) and not source.layout.labelled and same and unlike:
+        # Without labels in the checksums, mixed copies show only so: the installation reproduces
+        # some cells, but none at some value of an axis.
+        suspects = [{*np.array(unlike)[:, k]} - {*np.array(same)[:, k]} for k in range(4)]
+        for axis, positions in enumerate(suspects):
+            np.moveaxis(mixed, axis, 0)[sorted(positions)] = True
+        mixed &= sound
+        if mixed.any():
+            verdict.damage.append(f"{mixed.sum():,} cells seem to be from another copy of the cube")
+            verdict.drift = [
+                t for t, at in zip(verdict.drift, unlike, strict=True) if not mixed[tuple(at)]
+            ]
+    return mixed
+
+
+def _drift(source: Source, experiment: Experiment, job: Job, place: Array) -> str | None:
+    """How a cell's new result differs from the stored one, if it does."""
+    layout, (_, q, _, s) = source.layout, place.tolist()
+    column = Column(q, s, layout.q_star[q], layout.seeds[s])
+    fresh = simulate(experiment, Block((column,), (job,), 0)).values
+    measures = schema.optional_measures(set(layout.measures) - {*layout.unfilled, *schema.TIMINGS})
+    for variable in filter(source.has, (schema.STATUS, *schema.RESULTS, *measures)):
+        with source.location.errors("read"):
+            old = source.read(variable, tuple(place[:, None])).ravel()
+        if variable.name != "iterations" and not agree(fresh[variable.name], old).all():
+            return (
+                f"alpha={job.alpha:g}, q_star={column.q_star:g}, method={job.method.name}, "
+                f"seed={column.seed}: {variable.name} is {old[0]:.8g} in the cube, and "
+                f"{fresh[variable.name][0]:.8g} now"
+            )
+    return None

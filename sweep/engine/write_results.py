@@ -12,8 +12,8 @@ from typing import Any
 from sweep import provenance
 from sweep.background import in_background
 from sweep.clusters.connection import Cluster
-from sweep.cube import cells, curves, schema
-from sweep.cube.cells import Cells
+from sweep.cube import curves, schema
+from sweep.cube.cells import Cells, TileWrite
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Cube
 from sweep.engine import on_worker
@@ -40,8 +40,8 @@ class _Write:
 class ResultWriter:
     """Holds results until they are in the store. Keys are tiles, and one is for the theory."""
 
-    def __init__(self, cluster: Cluster, ticket: Ticket, cube: Cube) -> None:
-        self._cluster, self._ticket, self._cube = cluster, ticket, cube
+    def __init__(self, cluster: Cluster, ticket: Ticket, cube: Cube, *, fill_in: bool) -> None:
+        self._cluster, self._ticket, self._cube, self._fill_in = cluster, ticket, cube, fill_in
         self._waiting: dict[Hashable, list[Any]] = defaultdict(list)
         self._writing: dict[Hashable, _Write] = {}
         self._not_before: dict[Hashable, float] = defaultdict(float)
@@ -66,13 +66,19 @@ class ResultWriter:
         """Results that are not yet being written."""
         return sum(map(len, self._waiting.values()))
 
+    @property
+    def unsaved(self) -> int:
+        """The finished cells that are not known to be in the store."""
+        held = [*self._waiting.items(), *((key, w.parts) for key, w in self._writing.items())]
+        return sum(len(part) for key, parts in held if key != _THEORY for part in parts)
+
     def _write_call(self, key: Any, parts: list[Any]) -> Callable[..., None]:
-        arrays = self._cube.arrays
+        cube = self._cube
         if key == _THEORY:
             return functools.partial(
-                curves.save, self._ticket, arrays.only(schema.THEORY), parts[0]
+                curves.save, self._ticket, cube.arrays.only(schema.THEORY), parts[0]
             )
-        return functools.partial(cells.save, self._ticket, arrays, key, Cells.joined(parts))
+        return TileWrite.of(self._ticket, cube, key, Cells.joined(parts), fill_in=self._fill_in)
 
     def tend(self, *, hurry: bool = False) -> None:
         """Never blocks: note the writes that have ended, and start those that are due."""

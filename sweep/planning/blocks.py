@@ -15,7 +15,6 @@ from sweep.arrays import Array, Mask
 from sweep.cube.layout import Layout
 from sweep.methods.method import Method
 from sweep.planning import cost
-from sweep.workflow.spec import Experiment
 
 SHORTEST_SECONDS = 0.15
 LONGEST_SECONDS = 2.0
@@ -50,8 +49,10 @@ class Block:
 
     def index(self) -> Array:
         """The cells' positions in the cube, column by column."""
-        cells = [(j[0], c[0], j[1], c[1]) for c in self.columns for j in self.jobs]
-        return np.array(cells, np.int64)
+        index = np.empty((len(self.columns), len(self.jobs), 4), np.int64)
+        index[:, :, 0::2] = [job[:2] for job in self.jobs]
+        index[:, :, 1::2] = [[column[:2]] for column in self.columns]
+        return index.reshape(-1, 4)
 
     def singles(self) -> list["Block"]:
         share = self.seconds / len(self)
@@ -64,12 +65,12 @@ class Schedule:
     def __init__(
         self,
         layout: Layout,
-        experiment: Experiment,
+        costs: cost.Costs,
         methods: Sequence[Method],
         todo: Mask,
         slots: int,
     ) -> None:
-        self._layout, self._experiment, self._slots = layout, experiment, slots
+        self._layout, self._costs, self._slots = layout, costs, slots
         by_name = {method.name: method for method in methods}
         names = list(layout.methods)
         self._jobs = [
@@ -77,7 +78,7 @@ class Schedule:
             for a, m in np.argwhere(todo.any(axis=(1, 3))).tolist()
         ]
         self._jobs.sort(key=lambda job: -job.alpha)
-        self._solving = [cost.solving_seconds(experiment, j.method, j.alpha) for j in self._jobs]
+        self._solving = [costs.solving(j.method, j.alpha) for j in self._jobs]
         groups = list(self._alike_columns(todo))
         whole = sum(self._piece(jobs).seconds * len(columns) for jobs, columns in groups)
         self._pieces = [(p, columns) for jobs, columns in groups for p in self._cut(jobs, whole)]
@@ -101,8 +102,7 @@ class Schedule:
                 yield jobs, columns
 
     def _sampling(self, job: int) -> float:
-        experiment = self._experiment
-        return cost.sampling_seconds(experiment, experiment.n_samples(self._jobs[job].alpha))
+        return self._costs.sampling(self._jobs[job].alpha)
 
     def _piece(self, jobs: list[int]) -> Block:
         seconds = self._sampling(jobs[0]) + sum(self._solving[job] for job in jobs)

@@ -18,6 +18,8 @@ from sweep.methods.method import Method
 from sweep.workflow.spec import Experiment
 
 NOMINAL_SPEED = 100e9
+# To measure a cell's result and record it.
+CELL_SECONDS = 2.5e-4
 START_SECONDS = 6.0
 WORKER_BYTES = 300 * 2**20
 MAX_TASK_BYTES = 256 * 2**30
@@ -47,21 +49,28 @@ def _product_seconds() -> float:
 
 
 def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
-    n, replicas = experiment.n_spins, experiment.replicas
-    updates = 64 * math.ceil(n_samples / 64) * n * (experiment.sweeps + 3) * replicas
-    return 2e-4 + 3e-8 * n**2 + updates * (1e-9 + _product_seconds() * n * min(replicas, 2))
+    n, replicas = experiment.n_spins, experiment.sampler.replicas
+    updates = 64 * math.ceil(n_samples / 64) * n * (experiment.sampler.sweeps + 3) * replicas
+    seconds = 2e-4 + 3e-8 * n**2 + updates * (1e-9 + _product_seconds() * n * min(replicas, 2))
+    if experiment.sampler.cluster_moves:
+        sparse = "weights" in experiment.ensemble.definition()
+        degree = (experiment.ensemble.degree or 4) if sparse else n
+        seconds += updates * (1.5e-9 + 2.5e-10 * degree)
+    return seconds
 
 
 def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> float:
     n, m = experiment.n_spins, experiment.n_samples(alpha)
-    seconds = 2.5e-4 + 5e-8 * n**2 + 1.5e-10 * n**3 + 1e-11 * m * n**2 + 1e-9 * m * n
+    seconds = CELL_SECONDS + 5e-8 * n**2 + 1.5e-10 * n**3 + 1e-11 * m * n**2 + 1e-9 * m * n
     seconds += (7e-4 + 1.5e-7 * n**2) * (method.gamma == "match") + 3e-3 * bool(
         method.estimate_q_star
     )
     if method.closed_form:
         return seconds
     iterations = 9.0
-    if method.l1:
+    if not method.row_wise:  # a first guess; `measured` corrects it
+        iterations = 30.0
+    elif method.l1:
         iterations = 25.0
     elif method.gamma == 0:
         iterations = 0 if alpha <= 1 else 8 if alpha < 2 else 8 + 22 / max(alpha - 2.2, 0.2)
@@ -69,17 +78,24 @@ def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> flo
     return seconds + iterations * (1e-4 + gradient + 2e-8 * n**2)
 
 
+class Costs:
+    """The two costs from which blocks are made, by the formulas above."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+
+    def sampling(self, alpha: float) -> float:
+        return sampling_seconds(self._experiment, self._experiment.n_samples(alpha))
+
+    def solving(self, method: Method, alpha: float) -> float:
+        return solving_seconds(self._experiment, method, alpha)
+
+
 def calibration_seconds(experiment: Experiment, alpha: float) -> float:
     """What each worker spends once for each α, if a method estimates q* by calibration."""
     sets = len(estimators.CALIBRATION_Q_STARS) * estimators.CALIBRATION_REPEATS
     samples = min(experiment.n_samples(alpha), estimators.CALIBRATION_SAMPLES)
     return sets * sampling_seconds(experiment, samples)
-
-
-def theory_seconds(method: Method) -> float:
-    """For one point of one theory."""
-    rule = isinstance(method.gamma, str)
-    return (4e-4 if rule else 5e-5) if method.closed_form else (9e-3 if rule else 3e-3)
 
 
 def task_bytes(experiment: Experiment, alpha: float) -> int:

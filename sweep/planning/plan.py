@@ -1,19 +1,22 @@
 """What a workflow asks of a cube, and what the cube lacks."""
 
-from collections.abc import Sequence
+import shlex
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sweep.arrays import Array, Mask
-from sweep.cube import cells, store
+from sweep.cube import growth, store
+from sweep.cube.checked import stored_status
 from sweep.cube.layout import Layout
 from sweep.cube.location import Location
-from sweep.cube.schema import Status, is_final
+from sweep.cube.schema import EPSILON, STATUS, Status, Variable, is_final
+from sweep.cube.source import everywhere
 from sweep.cube.store import Cube
-from sweep.errors import InputError
-from sweep.inference.measures import EDGES
+from sweep.errors import InputError, unknown
+from sweep.methods.method import Method
 from sweep.planning import cost
 from sweep.units import format_bytes
 from sweep.workflow.keys import MAX_SEEDS, SeedTarget
@@ -46,30 +49,108 @@ def _positions(axis: Any, values: Any) -> Array:
     return np.array([position[value] for value in values], np.int64)
 
 
-def _padded(cube: Cube | None, name: str, layout: Layout) -> Array:
-    whole = np.zeros(layout.shape, np.int8 if name == "status" else float)
+def _padded(cube: Cube | None, variable: Variable, layout: Layout) -> Array:
+    """Stored values at their places in `layout`, with zero for the cells that will be new."""
+    whole = np.zeros(layout.shape, variable.dtype)
     if cube:
-        whole[tuple(slice(n) for n in cube.layout.shape)] = cells.read(cube, name)
+        with cube.location.errors("read"):
+            stored = cube.read(variable, everywhere(cube.layout.shape))
+        whole[tuple(map(slice, cube.layout.shape))] = stored
+    whole[:, :, _positions(layout.methods, layout.replacing)] = 0
     return whole
 
 
-def grown_layout(spec: Spec, experiment: Experiment, cube: Cube | None) -> Layout:
-    """Refuses a workflow that conflicts with the cube, or that is beyond a limit."""
-    if cube and not set(EDGES) & set(experiment.measures):
-        experiment = replace(experiment, edge_threshold=cube.layout.settings["edge_threshold"])
-    layout = Layout(
+def workflow_layout(spec: Spec, experiment: Experiment) -> Layout:
+    """The layout of a new cube for this workflow."""
+    return Layout(
         settings=experiment.settings(),
         keep=experiment.keep,
         measures=experiment.measures,
-        alpha=spec.alpha,
+        alpha=spec.alpha_at(experiment),
         q_star=spec.q_star,
         methods={method.name: method.definition() for method in spec.methods},
         seeds=spec.seeds,
         targeted=spec.target is not None,
+        fields=experiment.ensemble.has_fields,
     )
-    layout = cube.layout.extended(layout, cube.location) if cube else layout
+
+
+def available_methods(layout: Layout, given: Sequence[Method]) -> list[Method]:
+    """The cube's methods that can be computed: those `given`, and those that are built in."""
+    at_hand = {method.name: method for method in given}
+    found = (
+        at_hand.get(name) or Method.from_definition(name, stored)
+        for name, stored in layout.methods.items()
+    )
+    return [method for method in found if method]
+
+
+def _with_results(cube: Cube, names: Collection[str]) -> list[str]:
+    """Those of these methods that have a finished cell."""
+    if not names:
+        return []
+    final = is_final(stored_status(cube))
+    return [n for m, n in enumerate(cube.layout.methods) if n in names and final[:, :, m].any()]
+
+
+def _refuse_conflicts(
+    spec: Spec, cube: Cube, settings: list[str], methods: dict[str, list[str]]
+) -> None:
+    problems = settings + [text for texts in methods.values() for text in texts]
+    if not problems:
+        return
+    remedy = "Restore the setting, or write to another store with --store"
+    if not settings:
+        flags = sorted({f"--recompute {shlex.quote(growth.family(name))}" for name in methods})
+        remedy = (
+            f"Restore the method, rename it, replace its results with {' '.join(flags)}, or "
+            "write to another store with --store"
+        )
+    if spec.unnamed and cube.location == Location.of(
+        spec.store.replace("{n_spins}", str(cube.layout.n_spins))
+    ):
+        remedy += (
+            ". Workflows without a name all share this store: to keep two apart, give each a "
+            '"name", or pass store= to sweep.run'
+        )
+    shown = "; ".join(problems[:10]) + "; ..." * (len(problems) > 10)
+    raise InputError(
+        f"the workflow conflicts with the cube in {cube.location} (cube → workflow): "
+        f"{shown}. {remedy}"
+    )
+
+
+def _extended(spec: Spec, cube: Cube, new: Layout, recompute: Collection[str]) -> Layout:
+    old = cube.layout
+    replaced = {name for name in old.methods if {name, growth.family(name)} & set(recompute)}
+    unlike = {k: v for k, v in growth.unlike_methods(old, new).items() if k not in replaced}
+    # A method without results, such as one that has only failed, may change freely.
+    conflicts = {name: unlike[name] for name in _with_results(cube, unlike)}
+    _refuse_conflicts(spec, cube, growth.unlike_settings(old, new), conflicts)
+    layout = growth.extended(growth.redefined(old, new, replaced | unlike.keys()), new)
+    if added := [name for name in layout.unfilled if name not in old.unfilled]:
+        at_hand = {method.name for method in available_methods(layout, spec.methods)}
+        if absent := _with_results(cube, old.methods.keys() - at_hand - replaced):
+            raise InputError(
+                f"{', '.join(added)} cannot be added to {cube.location} without the code of "
+                f"{', '.join(absent)}; list that in the workflow too, or use another store"
+            )
+    return layout
+
+
+def grown_layout(
+    spec: Spec, experiment: Experiment, cube: Cube | None, recompute: Collection[str] = ()
+) -> Layout:
+    """Refuses a workflow that conflicts with the cube, or that is beyond a limit.
+
+    The methods named in `recompute` take the workflow's definition, and lose their cells.
+    """
+    layout = workflow_layout(spec, experiment)
+    layout = _extended(spec, cube, layout, recompute) if cube else layout
     check_cells([*layout.shape[:3], max(layout.shape[3], spec.target.max if spec.target else 0)])
-    if (needed := cost.task_bytes(experiment, max(spec.alpha))) > cost.MAX_TASK_BYTES:
+    if (
+        needed := cost.task_bytes(experiment, max(spec.alpha_at(experiment)))
+    ) > cost.MAX_TASK_BYTES:
         raise InputError(
             f"a task would need about {format_bytes(needed)} of memory, above the limit of "
             f"{format_bytes(cost.MAX_TASK_BYTES)}; lower n_spins or alpha"
@@ -77,12 +158,18 @@ def grown_layout(spec: Spec, experiment: Experiment, cube: Cube | None) -> Layou
     return layout
 
 
-def make(spec: Spec, experiment: Experiment, cube: Cube | None, add_seeds: int = 0) -> Plan:
+def make(
+    spec: Spec,
+    experiment: Experiment,
+    cube: Cube | None,
+    add_seeds: int = 0,
+    recompute: Collection[str] = (),
+) -> Plan:
     """Seeds are added only if nothing is pending."""
-    layout = grown_layout(spec, experiment, cube)
+    layout = grown_layout(spec, experiment, cube, recompute)
     points = (
-        _positions(layout.alpha, spec.alpha),
-        _positions(layout.q_star, spec.q_star),
+        _positions(layout.alpha, growth.as_in(layout.alpha, spec.alpha_at(experiment))),
+        _positions(layout.q_star, growth.as_in(layout.q_star, spec.q_star)),
         _positions(layout.methods, (method.name for method in spec.methods)),
     )
     needs: Any = True
@@ -92,7 +179,7 @@ def make(spec: Spec, experiment: Experiment, cube: Cube | None, add_seeds: int =
         known = set(layout.seeds)
         count = next((s for s in range(spec.target.max) if s not in known), spec.target.max)
         grid = np.ix_(*points, _positions(layout.seeds, range(count)))
-        status, epsilon = (_padded(cube, name, layout)[grid] for name in ("status", "epsilon"))
+        status, epsilon = (_padded(cube, one, layout)[grid] for one in (STATUS, EPSILON))
         needed, missed = seeds_needed(spec.target, status, epsilon)
         off_target = int(missed.sum())
         layout = layout.with_seeds(range(int(needed.max())))
@@ -101,7 +188,7 @@ def make(spec: Spec, experiment: Experiment, cube: Cube | None, add_seeds: int =
     wanted, spare = np.zeros(layout.shape, bool), np.zeros(layout.shape, bool)
     grid = np.ix_(*points, _positions(layout.seeds, seeds))
     wanted[grid], spare[grid] = needs, np.logical_not(needs)
-    status = _padded(cube, "status", layout)
+    status = _padded(cube, STATUS, layout)
     if add_seeds and not (wanted & (status == Status.PENDING)).any():
         assert cube is not None
         first = max(layout.seeds) + 1
@@ -110,7 +197,7 @@ def make(spec: Spec, experiment: Experiment, cube: Cube | None, add_seeds: int =
         new = range(first, first + add_seeds)
         layout = replace(layout.with_seeds(new), added_seeds=(*layout.added_seeds, *new))
         check_cells(layout.shape)
-        status = _padded(cube, "status", layout)
+        status = _padded(cube, STATUS, layout)
         wanted, spare = (np.pad(m, [(0, 0)] * 3 + [(0, add_seeds)]) for m in (wanted, spare))
         wanted[np.ix_(*points, np.arange(-add_seeds, 0))] = True
     return Plan(layout, with_extras(experiment, layout), status, wanted, spare, off_target)
@@ -122,11 +209,19 @@ def with_extras(experiment: Experiment, layout: Layout) -> Experiment:
     return replace(experiment, keep=layout.keep, measures=layout.measures, edge_threshold=threshold)
 
 
-def seeds_to_add(spec: Spec, places: Sequence[tuple[Experiment, Location]], more: int) -> list[int]:
+def seeds_to_add(
+    spec: Spec,
+    places: Sequence[tuple[Experiment, Location]],
+    more: int,
+    recompute: Collection[str] = (),
+) -> list[int]:
     """What `--add-seeds` adds to each size's cube. None grows while another is unfinished."""
     if not more or len(places) == 1:
         return [more] * len(places)
-    plans = [make(spec, experiment, store.find(location)) for experiment, location in places]
+    plans = [
+        make(spec, experiment, store.find(location), 0, recompute)
+        for experiment, location in places
+    ]
     added = [len(plan.layout.added_seeds) for plan in plans]
     pending = any((plan.wanted & (plan.status == Status.PENDING)).any() for plan in plans)
     goal = max(added) + (0 if pending or min(added) < max(added) else more)
@@ -155,9 +250,14 @@ def seeds_needed(target: SeedTarget, status: Array, epsilon: Array) -> tuple[Arr
         needed = np.minimum(more, target.max).astype(np.int64)
 
 
-def locate(spec: Spec, override: str | None) -> list[tuple[Experiment, Location]]:
+def locate(
+    spec: Spec, override: str | None, recompute: Collection[str] = ()
+) -> list[tuple[Experiment, Location]]:
     """Each size with its store, all checked before any is touched."""
     places = list(zip(spec.experiments, map(Location.of, spec.stores(override)), strict=True))
+    names = {name for m in spec.methods for name in (m.name, growth.family(m.name))}
+    for name in set(recompute) - names:
+        raise InputError(f"--recompute: {unknown('method', name, sorted(names))}")
     for experiment, location in places:
-        grown_layout(spec, experiment, store.find(location))
+        grown_layout(spec, experiment, store.find(location), recompute)
     return places

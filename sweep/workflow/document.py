@@ -1,6 +1,5 @@
 """Reads a YAML 1.2 file into plain values, and remembers the line of each."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, SequenceNode
 
 from sweep.errors import InputError, unknown
+from sweep.logs import ignoring_warnings
 from sweep.text import detect
 
 MAX_BYTES = 256 * 1024
@@ -121,7 +121,7 @@ def _parse(text: str, source: str, lines: dict[Place, int]) -> Any:
     yaml = YAML(typ="safe", pure=True)
     yaml.max_depth = 2 * MAX_DEPTH
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             if (root := yaml.compose(text)) is None:
                 return None
             _index(root, (), source, lines)

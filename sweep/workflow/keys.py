@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from sweep.methods.method import ESTIMATORS, OBJECTIVES, PRESETS, RULES
+from sweep.methods import catalogue
 from sweep.workflow.key_types import MAX_LISTED, WHOLE, Keys, Positive, Text, plain
 from sweep.workflow.model_keys import EnsembleKeys, Kind, Sampler
 
@@ -20,26 +20,8 @@ def _shape(schema: Any) -> BeforeValidator:
     return BeforeValidator(plain, json_schema_input_type=schema)
 
 
-def _or_list(schema: dict[str, Any]) -> dict[str, Any]:
-    return {"anyOf": [schema, {"type": "array", "items": schema, "minItems": 1}]}
-
-
-_PRESET = {"enum": list(PRESETS)}
-_IMPORTED = {"type": "string", "pattern": ":"}
-_SETTINGS = {
-    "name": {"type": "string"},
-    "preset": _PRESET,
-    "objective": {"anyOf": [{"enum": list(OBJECTIVES)}, _IMPORTED]},
-    **{
-        key: _or_list({"anyOf": [{"type": "number", "minimum": 0}, {"enum": list(words)}]})
-        for key, words in RULES.items()
-    },
-    "symmetrize": _or_list({"type": "boolean"}),
-    "estimate_q_star": _or_list({"enum": [*ESTIMATORS, True, False]}),
-}
-_METHOD = {"type": "object", "properties": _SETTINGS, "additionalProperties": False}
-_Methods = Annotated[Any, WithJsonSchema(_or_list({"anyOf": [_PRESET, _IMPORTED, _METHOD]}))]
-_Keep = Annotated[Any, WithJsonSchema(_or_list({"enum": list(KEEP)}))]
+_Methods = Annotated[Any, WithJsonSchema(catalogue.json_schema())]
+_Keep = Annotated[Any, WithJsonSchema(catalogue.or_list({"enum": list(KEEP)}))]
 
 
 class Range(Keys):
@@ -66,6 +48,12 @@ class Measures(Keys):
     precision_at: Annotated[Any, _shape(int | list[int])] = []
     edges: bool = False
     edge_threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+    relative_error: bool = False
+    max_error: bool = False
+    field_error: bool = False
+    auc: bool = False
+    wrong_graph: bool = False
+    fit_seconds: bool = False
 
 
 class Workflow(Keys):
@@ -74,14 +62,17 @@ class Workflow(Keys):
     name: Text | None = None
     store: Text | None = None
     n_spins: Annotated[Any, _shape(int | list[int])]
-    alpha: Annotated[Any, _shape(Positive | list[Positive] | Range)]
-    q_star: Annotated[Any, _shape(Positive | list[Positive] | Range)]
+    alpha: Annotated[Any, _shape(Positive | list[Positive] | Range)] = None
+    n_samples: Annotated[Any, _shape(int | list[int] | Range)] = None
+    q_star: Annotated[Any, _shape(Positive | list[Positive] | Range)] = None
+    beta: Annotated[Any, _shape(Positive | list[Positive] | Range)] = None
     methods: Annotated[Any, _shape(_Methods)]
     seeds: Annotated[Any, _shape(int | list[int] | SeedTarget)] = 1
     sampler: Annotated[Any, _shape(Sampler)] = {}
     ensemble: Annotated[Any, _shape(Kind | EnsembleKeys)] = "gaussian"
     measures: Annotated[Any, _shape(Measures)] = {}
     keep: Annotated[Any, _shape(_Keep)] = []
+    time_limit: Annotated[Any, _shape(Positive | str)] = None
 
 
 def json_schema() -> dict[str, Any]:

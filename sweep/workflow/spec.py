@@ -13,9 +13,10 @@ import numpy as np
 
 from sweep import checks
 from sweep.errors import InputError, unknown
-from sweep.inference.measures import EDGES
+from sweep.inference.measures import EDGES, SWITCHES
 from sweep.methods.method import MAX_METHODS, Method, expand
-from sweep.model.ensembles import MAX_SPINS, Ensemble
+from sweep.model.ensembles import MAX_SPINS, Ensemble, q_star_from_beta
+from sweep.model.sampler import Settings
 from sweep.workflow import document, keys, model_keys
 from sweep.workflow.document import Document
 
@@ -33,21 +34,34 @@ class Experiment:
 
     n_spins: int
     ensemble: Ensemble
-    sweeps: int
-    replicas: int
+    sampler: Settings
     measures: tuple[str, ...]
     edge_threshold: float
     keep: tuple[str, ...]
+    time_limit: float | None = None
 
     def n_samples(self, alpha: float) -> int:
         return round(alpha * self.n_spins)
+
+    @property
+    def sweeps(self) -> int:
+        return self.sampler.sweeps
+
+    @property
+    def replicas(self) -> int:
+        return self.sampler.replicas
+
+    @property
+    def own_ensemble(self) -> bool:
+        """Whether the models come from the user's own code, whose cost and faults are unknown."""
+        return self.ensemble.kind == "custom"
 
     def settings(self) -> dict[str, Any]:
         """What must be equal for two sets of cells to share a cube."""
         return {
             "n_spins": self.n_spins,
             "ensemble": self.ensemble.definition(),
-            "sampler": {"sweeps": self.sweeps, "replicas": self.replicas},
+            "sampler": self.sampler.definition(),
             "edge_threshold": self.edge_threshold,
             "numerical_scheme": NUMERICAL_SCHEME,
         }
@@ -70,6 +84,8 @@ class Spec:
     target: keys.SeedTarget | None
     source: Mapping[str, Any]
     path: Path | None
+    # If these were given in place of alpha, which is then that of the first size.
+    n_samples: tuple[int, ...] = ()
 
     @classmethod
     def load(
@@ -90,6 +106,15 @@ class Spec:
         sized = isinstance(doc.data.get("n_spins"), list | tuple)
         doc.override(set)
         return _build(doc, sized)
+
+    def alpha_at(self, experiment: Experiment) -> tuple[float, ...]:
+        """The values of α at one size."""
+        return _per_spin(self.n_samples, experiment.n_spins) or self.alpha
+
+    @property
+    def unnamed(self) -> bool:
+        """Whether nothing names its store, as with a mapping that has neither name nor store."""
+        return not (self.path or self.source.get("name") or self.source.get("store"))
 
     def stores(self, store: str | None = None) -> list[str]:
         """The store of each experiment."""
@@ -115,24 +140,23 @@ def _build(doc: Document, sized: bool) -> Spec:
     sizes = _values(
         doc, given.n_spins, lambda v: checks.integer(v, "n_spins", 2, MAX_SPINS), "n_spins"
     )
-    alpha, q_star = _axis(doc, "alpha", given.alpha), _axis(doc, "q_star", given.q_star)
-    with doc.at("alpha"):
-        if not (min(alpha) * min(sizes) >= 1.5 and max(alpha) < 1e12):
-            raise InputError("alpha × n_spins must give at least 2 samples, with alpha below 1e12")
-    with doc.at("q_star"):
-        if not 1e-12 <= min(q_star) <= max(q_star) <= 1e6:
-            raise InputError("q_star must lie within the limits of 1e-12 and 1e6")
+    for one, other in (("alpha", "n_samples"), ("q_star", "beta")):
+        if getattr(given, one) is not None and getattr(given, other) is not None:
+            raise doc.error((other,), f"give {one} or {other}, not both")
+    alpha, n_samples = _sample_axis(doc, given, sizes)
+    ensemble, q_star = _model_axis(doc, given, sizes)
     methods = _methods(doc, given.methods)
     seeds, target = _seeds(doc, given.seeds)
     with doc.at():
         check_cells([len(alpha), len(q_star), len(methods), target.max if target else len(seeds)])
-    sampler = doc.validated(model_keys.Sampler, given.sampler or {}, "sampler")
-    ensemble = model_keys.read_ensemble(doc, given.ensemble, sizes)
-    measures, threshold = _measures(doc, given.measures or {}, min(sizes))
+    sampler = model_keys.read_sampler(doc, given.sampler or {}, ensemble)
+    measures, threshold = _measures(doc, given.measures or {}, min(sizes), ensemble)
     keep = _values(doc, given.keep, _extra, "keep") if given.keep else ()
     name = given.name or (doc.path.stem if doc.path else "sweep")
     suffix = "-{n_spins}" * (sized or isinstance(given.n_spins, list))
-    shared = (ensemble, sampler.sweeps, sampler.replicas, measures, threshold, keep)
+    with doc.at("time_limit"):
+        limit = None if given.time_limit is None else checks.duration(given.time_limit, "it")
+    shared = (ensemble, sampler, measures, threshold, keep, limit)
     return Spec(
         name=name,
         store=given.store or f"results/{name}{suffix}.zarr",
@@ -144,6 +168,7 @@ def _build(doc: Document, sized: bool) -> Spec:
         target=target,
         source={key: getattr(given, key) for key in doc.data},
         path=doc.path,
+        n_samples=n_samples,
     )
 
 
@@ -180,6 +205,53 @@ def _axis(doc: Document, name: str, given: Any) -> tuple[float, ...]:
     )
 
 
+def _per_spin(n_samples: Sequence[int], n_spins: int) -> tuple[float, ...]:
+    return tuple(checks.rounded(count / n_spins) for count in n_samples)
+
+
+def _sample_axis(
+    doc: Document, given: keys.Workflow, sizes: Sequence[int]
+) -> tuple[tuple[float, ...], tuple[int, ...]]:
+    """α, and the numbers of samples if those were given in its place."""
+    if given.n_samples is not None:
+        counts = given.n_samples
+        if isinstance(counts, Mapping):
+            counts = [round(count) for count in _axis(doc, "n_samples", counts)]
+        check = functools.partial(checks.integer, name="n_samples", low=2, high=10**10)
+        n_samples = tuple(sorted(_values(doc, counts, check, "n_samples")))
+        return _per_spin(n_samples, sizes[0]), n_samples
+    if given.alpha is None:
+        raise doc.error(("alpha",), "this key is required, and missing; or give n_samples")
+    alpha = _axis(doc, "alpha", given.alpha)
+    if not (min(alpha) * min(sizes) >= 1.5 and max(alpha) < 1e12):
+        problem = "alpha × n_spins must give at least 2 samples, with alpha below 1e12"
+        raise doc.error(("alpha",), problem)
+    return alpha, ()
+
+
+def _model_axis(
+    doc: Document, given: keys.Workflow, sizes: Sequence[int]
+) -> tuple[Ensemble, tuple[float, ...]]:
+    """The ensemble and its values of q*, which follow from it if β was given in their place."""
+    key = "q_star" if given.beta is None else "beta"
+    values = () if getattr(given, key) is None else _axis(doc, key, getattr(given, key))
+    # Only a custom ensemble makes a trial draw, and its q* is β².
+    trial = min(values, default=0.5) ** (2 if key == "beta" else 1)
+    ensemble = model_keys.read_ensemble(doc, given.ensemble, sizes, trial)
+    if key == "beta":
+        values = tuple(float(q_star_from_beta(ensemble.definition(), beta)) for beta in values)
+    elif not values and not ensemble.rescale and ensemble.own_q_star:
+        values = (ensemble.own_q_star,)
+    with doc.at(key):
+        if not values:
+            raise InputError("this key is required, and missing; or give beta")
+        if not 1e-12 <= min(values) <= max(values) <= 1e6:
+            raise InputError("q_star must lie within the limits of 1e-12 and 1e6")
+        for value in values:
+            ensemble.check_q_star(value)
+    return ensemble, tuple(dict.fromkeys(map(checks.rounded, values)))
+
+
 def _seeds(doc: Document, given: Any) -> tuple[tuple[int, ...], keys.SeedTarget | None]:
     if isinstance(given, Mapping):
         target = doc.validated(keys.SeedTarget, given, "seeds")
@@ -207,14 +279,19 @@ def _methods(doc: Document, given: Any) -> tuple[Method, ...]:
             name, count = Counter(method.name for method in methods).most_common(1)[0]
             if count > 1:
                 raise InputError(f"two methods are named {name!r}; remove one, or give it a `name`")
-            if any(method.gamma == "cv" for method in methods):
-                raise InputError("gamma: cv is for `sweep fit`; in a sweep, list values of gamma")
+            if any(method.only_in_fit for method in methods):
+                raise InputError("cv and ebic are for `sweep fit`; in a sweep, list the values")
     return tuple(methods)
 
 
-def _measures(doc: Document, given: Any, n_spins: int) -> tuple[tuple[str, ...], float]:
+def _measures(
+    doc: Document, given: Any, n_spins: int, ensemble: Ensemble
+) -> tuple[tuple[str, ...], float]:
     chosen = doc.validated(keys.Measures, given, "measures")
     names = list(EDGES) if chosen.edges else []
+    names += [name for name in SWITCHES if getattr(chosen, name)]
+    if chosen.field_error and not ensemble.has_fields:
+        raise doc.error(("measures", "field_error"), "it needs an ensemble with `fields`")
     if chosen.edge_threshold and not chosen.edges:
         raise doc.error(("measures", "edge_threshold"), "it needs `edges: true`")
     for key, prefix, most in (

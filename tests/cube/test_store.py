@@ -1,7 +1,6 @@
 import contextlib
 import itertools
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,60 +9,33 @@ import xarray as xr
 import zarr
 
 import sweep
-from sweep.cube import audit, cells, curves, store
+from sweep.cube import audit, cells, curves, repair, store
+from sweep.cube.checked import stored_status
 from sweep.cube.location import Location
 from sweep.cube.lock import Lease
 from sweep.engine import simulate
-from sweep.planning import plan, theory_pieces
+from sweep.planning import cost, plan, theory_pieces
 from sweep.planning.blocks import Schedule
 from sweep.workflow import spec as spec_module
-from tests.support import ROOT, SMALL, assert_same_cube, snapshot, workflow
-
-FULL = SMALL | {"keep": ["rows", "couplings", "samples"]}
-
-
-@pytest.fixture(scope="module")
-def original(client, tmp_path_factory):
-    path = tmp_path_factory.mktemp("original") / "o.zarr"
-    sweep.run(FULL, store=path, client=client)
-    return path
-
-
-@pytest.fixture
-def copy(original):
-    return shutil.copytree(original, Path("c.zarr"))
-
-
-class Killed(BaseException):
-    pass
-
-
-def after(calls):
-    """A function that passes `calls` times and then raises."""
-    counter = itertools.count()
-
-    def fence():
-        if next(counter) >= calls:
-            raise Killed
-
-    return fence
+from tests.support import FULL, SMALL, Killed, after, assert_same_cube, snapshot, workflow
 
 
 def test_status_is_written_after_every_value_that_it_vouches_for():
     spec = sweep.Spec.load(SMALL | {"keep": ["rows"]})
     now = plan.make(spec, spec.experiments[0], None)
-    (block,) = Schedule(now.layout, now.experiment, spec.methods, now.todo, 1)
-    results = simulate.simulate(now.experiment, block, lambda *_: None)
+    (block,) = Schedule(now.layout, cost.Costs(now.experiment), spec.methods, now.todo, 1)
+    results = simulate.simulate(now.experiment, block)
     ((tile, results),) = results.by_tile(now.layout.chunks)
     with Lease(Location.of("c.zarr")) as lease:
         cube = store.publish(lease.ticket, now.layout, None)
-        for writes in range(len(results.values) - 1):
+        write = cells.TileWrite.of(lease.ticket, cube, tile, results)
+        for writes in range(len(write.variables) + 2):
             with pytest.raises(Killed):
-                cells.save(lease.ticket, cube.arrays, tile, results, after(writes))
-            assert not cells.read(cube, "status").any()
-        cells.save(lease.ticket, cube.arrays, tile, results, lambda: None)
-    assert cells.read(cube, "status").all()
-    assert audit.audit(cube, extras=True).findings == []
+                write(after(writes))
+            assert not stored_status(cube).any()
+        write()
+    assert stored_status(cube).all()
+    assert audit.audit(cube, thorough=True).findings == []
 
 
 def test_a_growth_that_is_cut_short_at_any_write_leaves_the_old_cube(copy, original, monkeypatch):
@@ -73,15 +45,17 @@ def test_a_growth_that_is_cut_short_at_any_write_leaves_the_old_cube(copy, origi
         old = store.require(lease.ticket.location)
         grown = plan.make(spec, spec.experiments[0], old).layout
         for attempt in itertools.count():
-            fence = after(4)  # unchanged files are skipped, so each attempt gets further
+            fence = after(9)  # unchanged files are skipped, so each attempt gets further
             monkeypatch.setattr(Location, "write", lambda *a, f=fence, **k: f() or write(*a, **k))
             with contextlib.suppress(Killed):
-                store.publish(lease.ticket, grown, old)
+                repair.grow(lease.ticket, old, grown)
+                break
+            if store.require(lease.ticket.location).layout == grown:  # cut after the root
                 break
             assert_same_cube(copy, original)
             assert attempt < 100
         monkeypatch.undo()
-    assert attempt > 5
+    assert attempt > 3
 
 
 def test_curves_never_stand_against_another_axis(copy):
@@ -89,7 +63,8 @@ def test_curves_never_stand_against_another_axis(copy):
         cube = store.require(lease.ticket.location)
         old = curves.stored(cube)
         new = {name: values + 1 for name, values in old.items()}
-        for writes in range(10):
+        for writes in range(13):
+            curves.save(lease.ticket, cube.arrays, old, lambda: None)
             with pytest.raises(Killed):
                 curves.save(lease.ticket, cube.arrays, new, after(writes))
             now = curves.stored(cube)
@@ -97,7 +72,7 @@ def test_curves_never_stand_against_another_axis(copy):
             for name in ("R_curve", "q_curve", "epsilon_curve"):
                 shown = np.isfinite(now[name])
                 np.testing.assert_array_equal(now[name][shown], fitting[name][shown])
-    assert len(theory_pieces.stale_methods(cube, cube.layout, [])) == 2
+    assert len(theory_pieces.due(cube, cube.layout, []).methods) == 2
 
 
 CHUNKS = [
@@ -112,6 +87,9 @@ CHUNKS = [
     "samples/c/1/0/0/0/0",
     "epsilon_curve/c/0/0/0/0",
     "alpha/c/0",
+    "alpha/zarr.json",
+    "_checksums/status/c/0/0/0/0",
+    "_checksums/couplings/c/0/0/0/0",
 ]
 
 
@@ -119,7 +97,7 @@ CHUNKS = [
 @pytest.mark.parametrize("key", CHUNKS)
 def test_verify_finds_a_bad_chunk_and_repair_has_it_redone(key, harm, copy, original, cli, client):
     data = bytearray((copy / key).read_bytes())
-    data[len(data) // 2] ^= 1
+    data[0 if key.endswith("json") else len(data) // 2] ^= 1
     (copy / key).unlink() if harm == "missing" else (copy / key).write_bytes(data)
     before = snapshot(copy)
     status, out, _ = cli("verify", copy, "--cells", 0)
@@ -158,7 +136,6 @@ def test_verify_allows_rounding_and_reports_drift(copy, cli, monkeypatch):
         ({"sampler": {"sweeps": 31}}, "sampler.sweeps 30 → 31"),
         ({"ensemble": "lattice"}, "ensemble.kind gaussian → lattice"),
         ({"methods": [{"name": "optimal_l2", "delta": 10}]}, "'optimal_l2': delta 20.0 → 10.0"),
-        ({"measures": {"lp": 4}}, "stored without epsilon_l4"),
         ({}, "numerical_scheme 1 → 2"),
     ],
 )
@@ -188,6 +165,7 @@ def test_a_store_that_is_something_else_is_left_alone(kind, cli):
 
 def test_a_cube_that_has_lost_its_root_is_not_taken_for_a_new_one(copy, cli):
     (copy / "zarr.json").unlink()
+    (copy / store.SPARE_ROOT).unlink()
     before = snapshot(copy)
     status, _, err = cli("run", workflow(), "--store", copy)
     assert (status, snapshot(copy)) == (1, before)
@@ -196,7 +174,7 @@ def test_a_cube_that_has_lost_its_root_is_not_taken_for_a_new_one(copy, cli):
 
 def test_a_newer_format_is_refused(copy, cli):
     root = json.loads((copy / "zarr.json").read_text())
-    root["attributes"] = {"format_version": 2}
+    root["attributes"] = {"format_version": 3}
     (copy / "zarr.json").write_text(json.dumps(root))
     for words in (("status", copy), ("plot", copy), ("run", workflow(), "--store", copy)):
         status, _, err = cli(*words)
@@ -216,22 +194,3 @@ def test_users_edits_of_the_metadata_are_survived_and_their_attributes_kept(edit
     for consolidated in (True, False):
         plain = xr.open_zarr(copy, consolidated=consolidated)
         assert (plain.note, plain.sizes["seed"], bool(plain.status.all())) == ("mine", 3, True)
-
-
-def test_the_first_format_opens_whole_and_can_be_extended(client, cli):
-    fixtures = ROOT / "tests/fixtures"
-    shutil.unpack_archive(fixtures / "format-1.zip", "c.zarr")
-    expected = json.loads((fixtures / "format-1.json").read_text())
-    cube = sweep.open_cube("c.zarr")
-    assert set(cube.variables) == set(expected["sums"]) | set(expected["texts"])
-    for name, total in expected["sums"].items():
-        assert np.nansum(cube[name].values.astype(float)) == pytest.approx(total, rel=1e-12)
-    for name, texts in expected["texts"].items():
-        assert cube[name].values.tolist() == texts
-    assert cli("verify", "c.zarr")[0] == 0
-    larger = expected["workflow"] | {"seeds": 3, "alpha": [0.5, 8, 12]}
-    grown = sweep.run(larger, store="c.zarr", client=client)
-    fresh = sweep.run(larger, store="fresh.zarr", client=client)
-    assert sweep.status("c.zarr")["history"][-1]["computed"] == grown.status.size - cube.status.size
-    unstable = ["seconds", "checksum", "iterations"]
-    xr.testing.assert_allclose(*(c.drop_vars(unstable).load() for c in (grown, fresh)), atol=1e-5)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sweep
-from sweep.planning import plan
+from sweep.planning import cost, plan
 from sweep.planning.blocks import Schedule
 from sweep.workflow.keys import SeedTarget
 from tests.support import SMALL
@@ -15,7 +15,7 @@ def schedule(slots, keep=1.0, **changes):
     spec = sweep.Spec.load(SMALL | changes)
     now = plan.make(spec, spec.experiments[0], None)
     todo = np.random.default_rng(0).random(now.layout.shape) < keep
-    return Schedule(now.layout, now.experiment, spec.methods, todo, slots), todo
+    return Schedule(now.layout, cost.Costs(now.experiment), spec.methods, todo, slots), todo
 
 
 @given(st.integers(1, 1000), st.floats(0, 1), st.sampled_from([10, 100, 1000]))

@@ -1,0 +1,56 @@
+"""Brings a cube of format_version 1 to the current format, when a run is about to write to it.
+
+Results are not touched; only checksums are written. The root first names the new format, with
+`labelled` false, so that an older release leaves the cube alone, and readers accept either
+checksum. `labelled` turns true when all are written. After a kill, the next run starts over.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sweep.cube import audit, checksums, curves, schema, store
+from sweep.cube.checked import CheckedCells
+from sweep.cube.lock import Ticket
+from sweep.cube.schema import FORMAT_VERSION
+from sweep.cube.source import Places, as_slice, parts
+from sweep.cube.store import Cube
+from sweep.errors import StoreError
+
+
+def migrate(ticket: Ticket, cube: Cube) -> Cube:
+    """The cube in the current format. A damaged one is refused, and is left as it is."""
+    if cube.layout.labelled:
+        return cube
+    audit.refuse_damage(cube, thorough=True)
+    if cube.layout.version == 1:
+        # Other coordinates than the layout's are a sign of mixed copies, which `verify` looks into.
+        if unlike := [text for text in audit.unlike_layout(cube) if "coordinate" in text]:
+            raise StoreError(f"{cube.location} is damaged: {unlike[0]}; {cube.remedy()}")
+        layout = replace(cube.layout, version=FORMAT_VERSION)
+        cube = store.publish(ticket, layout, cube, theory_stamps=curves.checked(cube)[1])
+    with cube.location.errors("write to"):
+        for places in parts(cube.layout.shape, cube.layout.chunks):
+            ticket.check()
+            _write_checksums(cube, places)
+    return store.publish(ticket, replace(cube.layout, labelled=True), cube)
+
+
+def _write_checksums(cube: Cube, places: Places) -> None:
+    cells, region = CheckedCells.open(cube, places), tuple(map(as_slice, places))
+    if not cells.checksum.any():
+        return
+    for variable in cube.layout.cell_variables():
+        if variable not in schema.RESULTS:
+            sums = np.zeros(cells.status.shape, np.uint32)
+            for index, some in audit.by_chunk(cells, variable):
+                values, sound = some.inspect(variable)
+                found = checksums.of_variable(some.labels, variable, some.numbers(variable, values))
+                sums[np.ix_(*index)] = np.where(sound & (some.checksum != 0), found, 0)
+            cube.arrays.checksums(variable.name)[region] = sums
+    results = {variable.name: cells.read(variable) for variable in schema.RESULTS}
+    checksum = checksums.of_results(cells.labels, cells.status, results)
+    cube.arrays.checksums("status")[region] = checksums.of_status(
+        cells.labels, cells.status, checksum
+    )
+    cube.arrays["checksum"][region] = np.where(cells.checksum != 0, checksum, 0)

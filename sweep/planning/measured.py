@@ -1,0 +1,127 @@
+"""Blocks for work whose cost is learnt as it runs.
+
+No formula knows what an estimator or a user's ensemble costs. Its first cells go out one at a
+time, and the cells that are left are divided again whenever the measured cost proves to be another.
+"""
+
+import statistics
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sweep.arrays import Mask
+from sweep.cube.cells import Cells
+from sweep.cube.layout import Layout
+from sweep.methods.method import Method
+from sweep.planning import cost
+from sweep.planning.blocks import Block, Schedule
+from sweep.workflow.spec import Experiment
+
+# Until it is measured, users' code counts as this slow, so that no block has two cells of it.
+UNKNOWN_SECONDS = 30.0
+# The cells are divided again when a cost is off by more than this factor.
+TOLERATED_FACTOR = 1.6
+_REMEMBERED = 9
+_DRAW = "", 0.0
+
+
+class MeasuredCosts(cost.Costs):
+    """The formulas' costs, but for those that have been measured."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        super().__init__(experiment)
+        self._own_draw = experiment.own_ensemble
+        # The latest timings, by the name of the method and α.
+        self._timings: dict[str, dict[float, deque[float]]] = defaultdict(dict)
+        self._assumed: dict[tuple[str, float], float] = {}
+        self.outdated = False
+
+    def _measured(self, name: str, alpha: float) -> float | None:
+        """At the nearest α that has been timed; a larger one is taken to cost in proportion."""
+        if not (timings := self._timings.get(name)):
+            return None
+        nearest = min(timings, key=lambda timed: abs(timed - alpha))
+        return statistics.median_low(timings[nearest]) * (max(alpha / nearest, 1) if nearest else 1)
+
+    def _assume(self, name: str, alpha: float, otherwise: float) -> float:
+        self._assumed[name, alpha] = self._measured(name, alpha) or otherwise
+        return self._assumed[name, alpha]
+
+    def sampling(self, alpha: float) -> float:
+        return super().sampling(alpha) + (self._assume(*_DRAW, 0.0) if self._own_draw else 0.0)
+
+    def solving(self, method: Method, alpha: float) -> float:
+        if method.row_wise:
+            return super().solving(method, alpha)
+        guess = UNKNOWN_SECONDS if method.estimator else super().solving(method, alpha)
+        return self._assume(method.name, alpha, guess)
+
+    def _note(self, name: str, alpha: float, seconds: float) -> None:
+        if np.isfinite(seconds):
+            self._timings[name].setdefault(alpha, deque(maxlen=_REMEMBERED)).append(seconds)
+            now, assumed = self._measured(name, alpha) or 0.0, self._assumed.get((name, alpha), 0.0)
+            self.outdated |= max(now, assumed) > TOLERATED_FACTOR * min(now, assumed) + 1e-4
+
+    def learn(self, block: Block, results: Cells) -> None:
+        solving = results.values["fit_seconds"].reshape(len(block.columns), -1)
+        for job, seconds in zip(block.jobs, solving.mean(axis=0).tolist(), strict=True):
+            if not job.method.row_wise:
+                self._note(job.method.name, job.alpha, seconds + cost.CELL_SECONDS)
+        if self._own_draw:
+            rest = (results.values["seconds"].sum() - solving.sum()) / len(block.columns)
+            self._note(*_DRAW, max(rest - super().sampling(block.jobs[0].alpha), 0.0))
+
+
+class LearningSchedule:
+    """A Schedule that is made anew, for the cells that are left, as costs become known."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        experiment: Experiment,
+        methods: Sequence[Method],
+        todo: Mask,
+        slots: int,
+    ) -> None:
+        self.costs = MeasuredCosts(experiment)
+        self._layout, self._methods, self._slots = layout, methods, slots
+        self._left, self._next_division = todo.copy(), 0.0
+        self._waiting_seconds = self._running_seconds = 0.0
+        self.first = self._divide()
+        self._learns = experiment.own_ensemble or not all(method.row_wise for method in methods)
+
+    def _divide(self) -> Schedule:
+        start, self.costs.outdated = time.monotonic(), False
+        schedule = Schedule(self._layout, self.costs, self._methods, self._left, self._slots)
+        # Dividing a large grid takes a while, and must not be what the client does all day.
+        self._next_division = time.monotonic() + 10 * (time.monotonic() - start)
+        self._waiting_seconds = schedule.seconds
+        return schedule
+
+    def __iter__(self) -> Iterator[Block]:
+        blocks = iter(self.first)
+        while True:
+            if self.costs.outdated and time.monotonic() >= self._next_division:
+                blocks = iter(self._divide())
+            if (block := next(blocks, None)) is None:
+                return
+            if self._learns:
+                self._left[tuple(block.index().T)] = False
+            self._waiting_seconds -= block.seconds
+            self._running_seconds += block.seconds
+            yield block
+
+    @property
+    def seconds_left(self) -> float:
+        """The expected cost of all that has not been finished."""
+        return self._waiting_seconds + self._running_seconds
+
+    def finish(self, block: Block, results: Cells) -> float:
+        """Learn from a block's results. Returns the cost that it now counts for."""
+        self._running_seconds -= block.seconds
+        if not self._learns:
+            return block.seconds
+        self.costs.learn(block, results)
+        return float(np.nansum(results.values["seconds"]))
