@@ -101,8 +101,6 @@ def why_no_theory(
 
     The cavity theory covers all that the replica theory does.
     """
-    if isinstance(ensemble, str) and ensemble != "gaussian":
-        return f"the theory needs the whole definition of the {ensemble} ensemble"
     return why_not_pair(method, definition_of(ensemble), theory)
 
 

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sweep
-from sweep.theory.limit import limit, limit_table
+from sweep import limit
+from sweep.theory.limit import limit_table
 from tests.theory.reference import LIMIT
 
 
