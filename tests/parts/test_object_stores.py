@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,6 +18,20 @@ from tests.support import SMALL, assert_same_cube, workflow
 
 KINDS = ["moto", "azurite", "fake_gcs", pytest.param("ceph", marks=pytest.mark.slow)]
 SPEC = SMALL | {"keep": ["rows", "couplings"]}
+# gcsfs as users get it, but told the kind of bucket, for which it would ask a gRPC service.
+DEFAULT_GCSFS = """
+import os
+del os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"]
+from gcsfs.extended_gcsfs import BucketType, ExtendedGcsFileSystem
+async def plain(self, bucket):
+    return BucketType.NON_HIERARCHICAL
+ExtendedGcsFileSystem._get_bucket_type = plain
+"""
+WRITE = """
+import sys, zarr
+from sweep.cube.location import Location
+zarr.create_group(Location.of(sys.argv[1]).zarr_store(read_only=False))
+"""
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -86,3 +102,10 @@ def test_a_forked_process_makes_connections_of_its_own(store):
     assert array[...].tolist() == [5, 6]
     assert location.read("child") == str(process.pid).encode()
     assert sorted(location.keys()) == ["c/0", "child", "zarr.json"]
+
+
+def test_a_program_that_has_used_the_store_exits_quietly(store):
+    program = DEFAULT_GCSFS * store.startswith("gs:") + WRITE
+    done = subprocess.run([sys.executable, "-c", program, store], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert Location.of(store).read("zarr.json")
