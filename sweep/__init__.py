@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sweep.cube.reading import open_cube as open_cube
     from sweep.cube.state import status as status
     from sweep.data.samples import read_samples as read_samples
+    from sweep.engine.merge import merge as merge
     from sweep.engine.run import run as run
     from sweep.errors import InputError as InputError
     from sweep.errors import NoSolution as NoSolution
@@ -42,6 +43,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "engine.run": ["run"],
+    "engine.merge": ["merge"],
     "workflow.spec": ["Spec"],
     "cube.reading": ["open_cube"],
     "cube.state": ["status"],

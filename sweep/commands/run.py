@@ -25,6 +25,14 @@ def declare(add: Add) -> None:
         default=[],
         help="replace this method's cells, as after editing its code",
     )
+    add("--shard", metavar="I/N", help="compute part I of N, counted from 0, into its own --store")
+    add(
+        "--skip",
+        metavar="STORE",
+        action="append",
+        default=[],
+        help="with --shard, leave out the cells that this cube has",
+    )
 
 
 def execute(arguments: Namespace) -> int:
@@ -35,7 +43,7 @@ def execute(arguments: Namespace) -> int:
 
     spec = sweep.Spec.load(arguments.spec, arguments.set)
     keys = ("store", "cluster", "profile", "workers", "max_time", "add_seeds", "recompute")
-    job = Run(spec, **{key: getattr(arguments, key) for key in keys})
+    job = Run(spec, **{key: getattr(arguments, key) for key in (*keys, "shard", "skip")})
     if arguments.dry_run:
         job.try_estimators()
         print(describe_run(job))
@@ -45,7 +53,9 @@ def execute(arguments: Namespace) -> int:
     outcomes = job.execute()
     for experiment, outcome in zip(spec.experiments, outcomes, strict=True):
         store = outcome.location
-        if len(spec.alpha) * len(spec.q_star) * len(spec.methods) > terminal.MAX_ROWS:
+        if job.shard:
+            print(f"{store} holds shard {job.shard}; use sweep merge when all have run")
+        elif len(spec.alpha) * len(spec.q_star) * len(spec.methods) > terminal.MAX_ROWS:
             print(f"{store} has too many points to list; use sweep plot, report or export")
         else:
             cube = sweep.open_cube(store.url)

@@ -5,7 +5,7 @@ import math
 from sweep.clusters import capacity
 from sweep.cube import store
 from sweep.engine.run import Run
-from sweep.planning import cost, plan, theory_pieces
+from sweep.planning import cost, shards, theory_pieces
 from sweep.planning.blocks import Schedule
 from sweep.units import clock, format_bytes
 
@@ -16,8 +16,9 @@ def estimates(run: Run) -> list[dict[str, float]]:
     found = []
     for (experiment, location), add_seeds in zip(run.places, run.additions, strict=True):
         cube = store.find(location)
-        now = plan.make(spec, experiment, cube, add_seeds, run.recompute)
+        now = shards.make_plan(spec, experiment, cube, run.shard, add_seeds, run.recompute)
         stale = theory_pieces.due(cube, now.layout, spec.methods)
+        stale = run.shard.theory(stale, now.layout) if run.shard else stale
         theory = [piece.seconds for piece in theory_pieces.pieces(now.layout, stale)]
         cores = capacity.cores(profile)
         schedule = Schedule(now.layout, cost.Costs(now.experiment), spec.methods, now.todo, cores)

@@ -23,7 +23,8 @@ from sweep.engine import annotate
 from sweep.errors import StoreError, SweepError, SweepWarning, TryAgain
 from sweep.logs import log
 from sweep.model.ensembles import Ensemble
-from sweep.planning import plan, theory_pieces
+from sweep.planning import plan, shards, theory_pieces
+from sweep.planning.shards import Shard
 from sweep.units import clock
 from sweep.workflow.spec import Experiment, Spec
 
@@ -48,23 +49,32 @@ def prepared(ticket: Ticket) -> Cube | None:
     return repair.finish_replacing(ticket, cube)
 
 
-def is_finished(location: Location, spec: Spec, experiment: Experiment) -> bool:
+def is_finished(
+    location: Location, spec: Spec, experiment: Experiment, shard: Shard | None
+) -> bool:
     """Whether the cube holds all of the workflow's cells. It is only read."""
     if (cube := store.find(location)) is None:
         return False
     audit.refuse_damage(cube)
-    now = plan.make(spec, experiment, cube)
+    now = shards.make_plan(spec, experiment, cube, shard)
     return not (now.todo.any() or now.layout.unfilled)
 
 
 class CubeFiller:
     """There is one round of work, unless a target standard error asks for more seeds."""
 
-    def __init__(self, ticket: Ticket, spec: Spec, experiment: Experiment, add_seeds: int) -> None:
-        self._ticket, self._spec = ticket, spec
+    def __init__(
+        self,
+        ticket: Ticket,
+        spec: Spec,
+        experiment: Experiment,
+        add_seeds: int,
+        shard: Shard | None,
+    ) -> None:
+        self._ticket, self._spec, self._shard = ticket, spec, shard
         self._computer: CellComputer | None = None
         cube = prepared(ticket)
-        self._plan = plan.make(spec, experiment, cube, add_seeds)
+        self._plan = shards.make_plan(spec, experiment, cube, shard, add_seeds)
         self._cube = cube or store.publish(ticket, self._plan.layout, None)
 
     def run(self, cluster_kind: str, connect: Callable[[], "CellComputer"]) -> int:
@@ -88,6 +98,7 @@ class CubeFiller:
             "cluster": cluster_kind,
             "versions": provenance.versions(),
         }
+        entry |= {"shard": str(self._shard)} if self._shard else {}
         self._cube.commit(self._ticket, history=[*history, entry], workflow=_plain(self._spec))
 
         def finish() -> None:
@@ -114,13 +125,13 @@ class CubeFiller:
         while True:
             if now.layout != self._cube.layout:
                 self._cube = repair.grow(ticket, self._cube, now.layout)
-                now = plan.make(self._spec, now.experiment, self._cube)
+                now = shards.make_plan(self._spec, now.experiment, self._cube, self._shard)
             # What has failed in this run is for the next one.
             todo = now.todo if first else now.todo & (now.status != Status.FAILED)
             cube, unset = self._cube, np.isin(now.status, (Status.PENDING, Status.FAILED))
             cells.mark(ticket, cube, now.spare & unset, Status.NOT_NEEDED)
             cells.mark(ticket, cube, todo & (now.status == Status.NOT_NEEDED), Status.PENDING)
-            due = theory_pieces.due(cube, cube.layout, self._spec.methods)
+            due = self._theory_due()
             if not todo.any() and annotate.is_quick(cube.layout, due):  # not worth a cluster
                 annotate.in_this_process(ticket, cube, due)
                 self._fill_in(now.experiment, connect)
@@ -131,9 +142,13 @@ class CubeFiller:
             self._computer.run(cube, now.experiment, todo, due)
             audit.refuse_damage(cube, where=todo)
             lost = todo & (stored_status(cube) == Status.PENDING)
-            if lost.any() or (due and theory_pieces.due(cube, cube.layout, due.methods)):
+            if lost.any() or (due and self._theory_due()):
                 raise StoreError(f"what was written is not in {cube.location}; check the store")
-            now, first = plan.make(self._spec, now.experiment, cube), False
+            now, first = shards.make_plan(self._spec, now.experiment, cube, self._shard), False
+
+    def _theory_due(self) -> theory_pieces.Due:
+        due = theory_pieces.due(self._cube, self._cube.layout, self._spec.methods)
+        return self._shard.theory(due, self._cube.layout) if self._shard else due
 
     def _fill_in(self, experiment: Experiment, connect: Callable[[], "CellComputer"]) -> None:
         """Give the finished cells the measures and kept arrays that were added after them."""
@@ -168,7 +183,9 @@ class CubeFiller:
             work if entry["computed"] else "nothing to compute",
             tally,
         )
-        if "pending" in counts:
+        if self._shard:
+            log.info("this is shard %s; `sweep merge` joins it with the others", self._shard)
+        elif "pending" in counts:
             log.info(
                 "the pending cells lie outside this workflow's grid; list their values to fill them"
             )

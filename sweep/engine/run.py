@@ -26,7 +26,8 @@ from sweep.engine.fill_cube import CubeFiller, is_finished, prepared
 from sweep.errors import InputError, StoreError, SweepWarning, TryAgain
 from sweep.logs import log, logging_to_stderr
 from sweep.methods.method import Method
-from sweep.planning import cost, plan
+from sweep.planning import cost, plan, shards
+from sweep.planning.shards import ShardLike
 from sweep.workflow import profiles
 from sweep.workflow.keys import MAX_SEEDS
 from sweep.workflow.spec import Experiment, Spec
@@ -58,6 +59,8 @@ class Run:
         max_time: float | str | None = None,
         add_seeds: int = 0,
         recompute: str | Sequence[str] = (),
+        shard: ShardLike | None = None,
+        skip: StoreLike | Sequence[StoreLike] = (),
     ) -> None:
         limit = math.inf if max_time is None else checks.duration(max_time, "--max-time")
         self._deadline = time.monotonic() + limit
@@ -69,6 +72,7 @@ class Run:
         self.recompute = [recompute] if isinstance(recompute, str) else list(recompute)
         given = None if store is None else Location.of(store).name
         self.places = plan.locate(spec, given, self.recompute)
+        self.shard = shards.chosen(spec, shard, skip, given, add_seeds, self.recompute)
         self.additions = plan.seeds_to_add(spec, self.places, add_seeds, self.recompute)
         memory = max(cost.task_bytes(e, max(spec.alpha_at(e))) for e in spec.experiments)
         self.job_script = preflight.check(self.profile, memory)
@@ -123,11 +127,11 @@ class Run:
             try:
                 self._lease = lease = stack.enter_context(Lease(location))
             except StoreError:  # as on read-only storage
-                if add_seeds or not is_finished(location, self.spec, experiment):
+                if add_seeds or not is_finished(location, self.spec, experiment, self.shard):
                     raise
                 log.info("%s: nothing to compute; it is read-only, and is left as it is", location)
                 return Outcome(location, 0)
-            filler = CubeFiller(lease.ticket, self.spec, experiment, add_seeds)
+            filler = CubeFiller(lease.ticket, self.spec, experiment, add_seeds, self.shard)
             failed = filler.run(self.profile.kind, lambda: self._connect(lease))
         return Outcome(location, failed)
 
@@ -152,6 +156,8 @@ def run(
     max_time: float | str | None = None,
     add_seeds: int = 0,
     recompute: str | Sequence[str] = (),
+    shard: ShardLike | None = None,
+    skip: StoreLike | Sequence[StoreLike] = (),
 ) -> xr.Dataset:
     """Compute what the cube lacks, annotate it with the theory, and return it.
 
@@ -160,6 +166,7 @@ def run(
     A run that stops early raises TryAgain, and the same call continues it.
 
     `recompute` names methods whose cells are to be replaced; leave it out when you continue.
+    `shard`, such as "2/8", computes one part, less the cells that the stores `skip` have.
     """
     job = Run(
         Spec.load(spec),
@@ -171,6 +178,8 @@ def run(
         max_time=max_time,
         add_seeds=add_seeds,
         recompute=recompute,
+        shard=shard,
+        skip=skip,
     )
     outcomes = job.execute()
     for outcome in outcomes:

@@ -41,17 +41,24 @@ def relative_speed() -> float:
 
 
 @functools.cache
-def _product_seconds() -> float:
-    """For one weight and one sign, in a product with the samples; see `sign_kernels`."""
+def _product_seconds(portable: bool = False) -> float:
+    """For one weight and one sign, in a product with the samples; see `sign_kernels`.
+
+    The `portable` figure is the same on every processor.
+    """
+    if portable:
+        return 2e-11
     simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
     names = [*simd.get("baseline", ()), *simd.get("found", ())]
     return 8e-12 if {"AVX512F", "X86_V4"} & {*names} else 3.5e-11
 
 
-def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
+def sampling_seconds(experiment: Experiment, n_samples: int, portable: bool = False) -> float:
     n, replicas = experiment.n_spins, experiment.sampler.replicas
     updates = 64 * math.ceil(n_samples / 64) * n * (experiment.sampler.sweeps + 3) * replicas
-    seconds = 2e-4 + 3e-8 * n**2 + updates * (1e-9 + _product_seconds() * n * min(replicas, 2))
+    seconds = (
+        2e-4 + 3e-8 * n**2 + updates * (1e-9 + _product_seconds(portable) * n * min(replicas, 2))
+    )
     if experiment.sampler.cluster_moves:
         sparse = "weights" in experiment.ensemble.definition()
         degree = (experiment.ensemble.degree or 4) if sparse else n
@@ -59,7 +66,9 @@ def sampling_seconds(experiment: Experiment, n_samples: int) -> float:
     return seconds
 
 
-def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> float:
+def solving_seconds(
+    experiment: Experiment, method: Method, alpha: float, portable: bool = False
+) -> float:
     n, m = experiment.n_spins, experiment.n_samples(alpha)
     seconds = CELL_SECONDS + 5e-8 * n**2 + 1.5e-10 * n**3 + 1e-11 * m * n**2 + 1e-9 * m * n
     seconds += (7e-4 + 1.5e-7 * n**2) * (method.gamma == "match") + 3e-3 * bool(
@@ -74,21 +83,24 @@ def solving_seconds(experiment: Experiment, method: Method, alpha: float) -> flo
         iterations = 25.0
     elif method.gamma == 0:
         iterations = 0 if alpha <= 1 else 8 if alpha < 2 else 8 + 22 / max(alpha - 2.2, 0.2)
-    gradient = (2.5 * _product_seconds() * n + 2e-9) * m * n
+    gradient = (2.5 * _product_seconds(portable) * n + 2e-9) * m * n
     return seconds + iterations * (1e-4 + gradient + 2e-8 * n**2)
 
 
 class Costs:
-    """The two costs from which blocks are made, by the formulas above."""
+    """The two costs from which blocks are made, by the formulas above.
 
-    def __init__(self, experiment: Experiment) -> None:
-        self._experiment = experiment
+    Shards are made from the `portable` ones, on which all machines agree.
+    """
+
+    def __init__(self, experiment: Experiment, *, portable: bool = False) -> None:
+        self._experiment, self._portable = experiment, portable
 
     def sampling(self, alpha: float) -> float:
-        return sampling_seconds(self._experiment, self._experiment.n_samples(alpha))
+        return sampling_seconds(self._experiment, self._experiment.n_samples(alpha), self._portable)
 
     def solving(self, method: Method, alpha: float) -> float:
-        return solving_seconds(self._experiment, method, alpha)
+        return solving_seconds(self._experiment, method, alpha, self._portable)
 
 
 def calibration_seconds(experiment: Experiment, alpha: float) -> float:

@@ -13,7 +13,7 @@ from sweep.cube.checked import stored_status
 from sweep.cube.layout import Layout
 from sweep.cube.location import Location
 from sweep.cube.schema import EPSILON, STATUS, Status, Variable, is_final
-from sweep.cube.source import everywhere
+from sweep.cube.source import Source, everywhere
 from sweep.cube.store import Cube
 from sweep.errors import InputError, unknown
 from sweep.methods.method import Method
@@ -85,7 +85,7 @@ def available_methods(layout: Layout, given: Sequence[Method]) -> list[Method]:
     return [method for method in found if method]
 
 
-def _with_results(cube: Cube, names: Collection[str]) -> list[str]:
+def with_results(cube: Source, names: Collection[str]) -> list[str]:
     """Those of these methods that have a finished cell."""
     if not names:
         return []
@@ -94,7 +94,7 @@ def _with_results(cube: Cube, names: Collection[str]) -> list[str]:
 
 
 def _refuse_conflicts(
-    spec: Spec, cube: Cube, settings: list[str], methods: dict[str, list[str]]
+    spec: Spec, cube: Source, settings: list[str], methods: dict[str, list[str]]
 ) -> None:
     problems = settings + [text for texts in methods.values() for text in texts]
     if not problems:
@@ -120,17 +120,17 @@ def _refuse_conflicts(
     )
 
 
-def _extended(spec: Spec, cube: Cube, new: Layout, recompute: Collection[str]) -> Layout:
+def _extended(spec: Spec, cube: Source, new: Layout, recompute: Collection[str]) -> Layout:
     old = cube.layout
     replaced = {name for name in old.methods if {name, growth.family(name)} & set(recompute)}
     unlike = {k: v for k, v in growth.unlike_methods(old, new).items() if k not in replaced}
     # A method without results, such as one that has only failed, may change freely.
-    conflicts = {name: unlike[name] for name in _with_results(cube, unlike)}
+    conflicts = {name: unlike[name] for name in with_results(cube, unlike)}
     _refuse_conflicts(spec, cube, growth.unlike_settings(old, new), conflicts)
     layout = growth.extended(growth.redefined(old, new, replaced | unlike.keys()), new)
     if added := [name for name in layout.unfilled if name not in old.unfilled]:
         at_hand = {method.name for method in available_methods(layout, spec.methods)}
-        if absent := _with_results(cube, old.methods.keys() - at_hand - replaced):
+        if absent := with_results(cube, old.methods.keys() - at_hand - replaced):
             raise InputError(
                 f"{', '.join(added)} cannot be added to {cube.location} without the code of "
                 f"{', '.join(absent)}; list that in the workflow too, or use another store"
@@ -139,7 +139,7 @@ def _extended(spec: Spec, cube: Cube, new: Layout, recompute: Collection[str]) -
 
 
 def grown_layout(
-    spec: Spec, experiment: Experiment, cube: Cube | None, recompute: Collection[str] = ()
+    spec: Spec, experiment: Experiment, cube: Source | None, recompute: Collection[str] = ()
 ) -> Layout:
     """Refuses a workflow that conflicts with the cube, or that is beyond a limit.
 

@@ -1,0 +1,59 @@
+"""`sweep merge` of eight shards, whose made-up results were stored by the cube's own writer."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import sweep
+from benchmarks.measure import SWEEP, megabytes, seconds, watch
+from sweep.cube import cells, store
+from sweep.cube.location import Location
+from sweep.cube.lock import Lease
+from sweep.cube.schema import Status
+from sweep.cube.source import parts
+from sweep.planning import shards
+
+SHARDS = 8
+CELLS_PER_SEED = 16 * 25 * 8
+
+
+def make_shard(folder, seeds, index):
+    spec = sweep.Spec.load(
+        {
+            "n_spins": 50,
+            "alpha": {"start": 2, "stop": 32, "num": 16},
+            "q_star": {"start": 0.02, "stop": 0.5, "num": 25},
+            "methods": [{"objective": "quadratic", "delta": [0.2 * k for k in range(1, 9)]}],
+            "seeds": seeds,
+        }
+    )
+    plan = shards.make_plan(spec, *spec.experiments, None, shards.Shard(index, SHARDS))
+    layout, todo, chance = plan.layout, plan.todo, np.random.default_rng(index)
+    location = Location.of(Path(folder, f"{index}.zarr"))
+    with Lease(location) as lease:
+        cube = store.publish(lease.ticket, layout, None)
+        for places in parts(layout.shape, layout.chunks):
+            at = np.argwhere(todo[np.ix_(*places)]) + [own[0] for own in places]
+            if len(at):
+                values = {
+                    v.name: chance.random(len(at)).astype(v.dtype) for v in layout.cell_variables()
+                }
+                values |= {"status": np.full(len(at), Status.DONE, np.int8)}
+                cells.save(lease.ticket, cube, cells.Cells(at, values))
+    return location.url
+
+
+def measured(sources, into):
+    found, state = watch([*SWEEP, "merge", *sources, "--into", into]), sweep.status(into)
+    assert state["done"] == state["total"]
+    return f"{state['total']:,}", seconds(found.seconds), megabytes(found.client)
+
+
+def rows():
+    yield "cells", "time", "peak memory"
+    for total in (10**6, 10**7):
+        with tempfile.TemporaryDirectory() as folder:
+            seeds = round(total / CELLS_PER_SEED)
+            sources = [make_shard(folder, seeds, index) for index in range(SHARDS)]
+            yield measured(sources, Path(folder, "whole.zarr"))

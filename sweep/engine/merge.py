@@ -1,0 +1,281 @@
+"""Joins cubes cell by cell: the shards of one workflow, or cubes that grew apart."""
+
+import os
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sweep import provenance
+from sweep.arrays import Floats, Mask
+from sweep.background import stopping_on_signals
+from sweep.cube import audit, cells, curves, growth, matching, repair, schema, state, store
+from sweep.cube.checked import CheckedCells, stored_status
+from sweep.cube.copies import Copy
+from sweep.cube.layout import Layout
+from sweep.cube.location import Location, StoreLike
+from sweep.cube.lock import Lease, Ticket
+from sweep.cube.reading import open_cube
+from sweep.cube.schema import Status
+from sweep.cube.source import Source, parts
+from sweep.cube.store import Cube
+from sweep.cube.transfer import Transfer, held_variables
+from sweep.engine import annotate
+from sweep.engine.fill_cube import prepared
+from sweep.errors import InputError, StoreError, SweepWarning
+from sweep.inference.measures import OVERLAPS
+from sweep.logs import log, logging_to_stderr
+from sweep.methods.method import Method
+from sweep.planning import plan, theory_pieces
+from sweep.planning.theory_pieces import Due, Piece
+from sweep.workflow.keys import SeedTarget
+from sweep.workflow.spec import check_cells
+
+LINE_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Merged:
+    """`examples` describes the first of the cells that disagree."""
+
+    location: Location
+    copied: int
+    disagreeing: int
+    examples: list[str]
+
+    def disagreement(self) -> str:
+        lines = [
+            f"{self.disagreeing:,} cells of the sources disagree with {self.location}, which keeps "
+            "the value that it got first; `sweep verify` on each store shows which can be "
+            "reproduced"
+        ]
+        return "\n  ".join(
+            lines + self.examples + ["..."] * (self.disagreeing > len(self.examples))
+        )
+
+
+def merge(sources: StoreLike | Iterable[StoreLike], into: StoreLike) -> xr.Dataset:
+    """Copy the cells of `sources` into the cube `into`, which may be new, and return it, lazily.
+
+    Cells are matched by their coordinates, and the sources are only read. Unlike settings are
+    an InputError. Where two results of one cell disagree, the first is kept, with a SweepWarning.
+    """
+    several = isinstance(sources, Iterable) and not isinstance(sources, str)
+    names: Any = sources if several else [sources]
+    merged = merge_cubes(list(names), into)
+    if merged.disagreeing:
+        warnings.warn(merged.disagreement(), SweepWarning, stacklevel=2)
+    return open_cube(merged.location.url)
+
+
+def merge_cubes(
+    sources: Sequence[StoreLike], into: StoreLike, methods: Sequence[Method] = ()
+) -> Merged:
+    """Merge, and annotate with the theory: also that of users' own objectives among `methods`."""
+    start, started, location = time.monotonic(), provenance.now(), Location.of(into)
+    with logging_to_stderr(), stopping_on_signals():
+        found = _opened(sources, location)
+        _joined_layout(store.find(location), found)  # refuses before anything is touched
+        with Lease(location) as lease:
+            ticket, cube = lease.ticket, prepared(lease.ticket)
+            layout = _joined_layout(cube, found)
+            if cube is None:
+                cube = store.publish(ticket, layout, None)
+            elif layout != cube.layout:
+                cube = repair.grow(ticket, cube, layout)
+            transfer = Transfer(ticket, cube, np.zeros(layout.shape, bool))
+            _take_all(transfer, found)
+            if cube.layout.unfilled and not audit.unfilled(cube).any():
+                cube = store.publish(ticket, replace(cube.layout, unfilled=()), cube)
+            workflows = [w for one in (cube, *found) if (w := one.attribute("workflow"))]
+            latest = {"workflow": workflows[-1]} if workflows else {}
+            entry = _mark_spare(ticket, cube, transfer.spare, latest.get("workflow", {}))
+            _annotate(ticket, cube, found, methods)
+            entry |= {"started": started, "seconds": round(time.monotonic() - start, 1)}
+            cube.commit(ticket, history=_history(cube, found, transfer, entry), **latest)
+        _summarise(cube, transfer)
+    return Merged(location, transfer.copied, transfer.disagreeing, transfer.examples)
+
+
+def _opened(names: Sequence[StoreLike], into: Location) -> list[Source]:
+    def real(location: Location) -> str:
+        return (location.url if location.remote else os.path.realpath(location.url)) + os.sep
+
+    found: list[Source] = []
+    for location in {real(one): one for one in map(Location.of, names)}.values():
+        if real(into).startswith(real(location)):
+            raise InputError(
+                f"{into} would be written, so it cannot be, or lie within, the source {location}; "
+                "leave that out, since the cells that it has are kept anyway"
+            )
+        source = store.find_source(location)
+        with location.errors("read"):
+            unborn = source is None and store.PRIVATE in location.names()
+        if unborn:
+            log.info("%s: its run has stored nothing; left out", location)
+            continue
+        source = source or store.require_source(location)
+        found += [source, *(source.others if isinstance(source, Copy) else ())]
+    for source in found:
+        _refuse_unfit(source)
+    return found
+
+
+def _refuse_unfit(source: Source) -> None:
+    essential = [*schema.RESULTS, *schema.RECORDS]
+    held = held_variables(source, essential)
+    if lacking := [variable.name for variable in essential if variable not in held]:
+        raise InputError(
+            f"{source.location} is a copy without {', '.join(lacking)}, which every cell needs; "
+            "merge the cube that it was made from"
+        )
+    # The first format has no other sign of a cube in which two copies were mixed.
+    if isinstance(source, Cube) and not source.layout.labelled:
+        for text in audit.unlike_layout(source):
+            if "coordinate" in text:
+                raise StoreError(f"{source.location} is damaged: {text}; {source.remedy()}")
+
+
+def _joined_layout(cube: Cube | None, sources: Sequence[Source]) -> Layout:
+    """The layout that holds the cube and all the sources. Unlike settings are refused."""
+    if cube is None and not sources:
+        raise InputError("there is nothing to merge; give a source whose run has made its cube")
+    first = cube or sources[0]
+    layout = first.layout
+    if cube and sources:  # as in a run, a method that has only failed may have been mended since
+        unlike = growth.unlike_methods(layout, sources[0].layout)
+        mended = unlike.keys() - plan.with_results(cube, unlike)
+        layout = growth.redefined(layout, sources[0].layout, mended)
+    layout = growth.extended(layout, layout)
+    for number, source in enumerate(sources):
+        if problems := growth.differences(layout, source.layout):
+            earlier = f"{first.location}" + " and the others" * (number + bool(cube) > 1)
+            raise InputError(
+                f"{source.location} cannot be merged with {earlier} ({first.location} → "
+                f"{source.location}): {'; '.join(problems[:10])}. Only cubes of the same settings "
+                "can share cells; `sweep plot` and open_cube join cubes of several sizes"
+            )
+        added = tuple(dict.fromkeys((*layout.added_seeds, *source.layout.added_seeds)))
+        layout = replace(growth.extended(layout, source.layout), added_seeds=added)
+        check_cells(layout.shape)
+    variables, unfilled = layout.cell_variables(), set(layout.unfilled)
+    for source in sources:
+        unfilled |= {v.name for v in set(variables) - set(held_variables(source, variables))}
+        unfilled |= set(source.layout.unfilled)
+    layout = replace(layout, unfilled=tuple(v.name for v in variables if v.name in unfilled))
+    return layout if cube else replace(layout, chunks=(), generations={}, replacing=())
+
+
+def _take_all(transfer: Transfer, sources: Sequence[Source]) -> None:
+    last_line = time.monotonic()
+    for done, source in enumerate(sources, start=1):
+        transfer.take(source)
+        if time.monotonic() > last_line + LINE_SECONDS:
+            log.info("%d/%d sources, %s cells", done, len(sources), f"{transfer.copied:,}")
+            last_line = time.monotonic()
+
+
+def _mark_spare(
+    ticket: Ticket, cube: Cube, spare: Mask, workflow: dict[str, Any]
+) -> dict[str, Any]:
+    """Mark the cells beyond a target's need. Returns what the history records of the target.
+
+    A shard's seeds end where its own points have enough, so no source marks those past that.
+    """
+    layout, entry = cube.layout, dict[str, Any]()
+    if not layout.targeted:
+        return entry
+    status = stored_status(cube)
+    spare |= status == Status.NOT_NEEDED
+    # A failure is hidden only where a run has found that the cell is not needed.
+    unset = (status == Status.PENDING) | (spare & (status == Status.FAILED))
+    if isinstance(workflow.get("seeds"), dict):
+        target, seeds = SeedTarget(**workflow["seeds"]), np.array(layout.seeds)
+        order = np.argsort(seeds)
+        order = order[seeds[order] == np.arange(len(order))]  # from 0 on, as far as none is missing
+        entry["off_target"] = 0
+        for a, q, m in parts(layout.shape[:3], layout.chunks[:3]) if len(order) else ():
+            some = CheckedCells.open(cube, (a, q, m, order))
+            needed, missed = plan.seeds_needed(target, some.status, some.read(schema.EPSILON))
+            begun, points = some.status.any(axis=-1, keepdims=True), np.ix_(a, q, m)
+            spare[points] = np.where(begun, seeds >= needed[..., None], spare[points])
+            entry["off_target"] += int(missed.sum())
+    cells.mark(ticket, cube, spare & unset, Status.NOT_NEEDED)
+    cells.mark(ticket, cube, ~spare & (status == Status.NOT_NEEDED), Status.PENDING)
+    return entry
+
+
+def _annotate(
+    ticket: Ticket, cube: Cube, sources: Sequence[Source], methods: Sequence[Method]
+) -> None:
+    """Take a method's theory from a source that has it for the same points, or else compute it."""
+    layout = cube.layout
+    given = [m for m in methods if layout.methods.get(m.name) == m.definition()]
+    due = theory_pieces.due(cube, layout, given)
+    stale = layout.methods.keys() - curves.up_to_date(cube)
+    donors: dict[str, Cube] = {}
+    for source in sources:
+        same_points = source.layout.shape[:2] == layout.shape[:2]
+        if stale - donors.keys() and isinstance(source, Cube) and same_points:
+            donors = dict.fromkeys(stale & curves.up_to_date(source), source) | donors
+    at_hand = {method.name for method in due.methods}
+    foreign = [Method.outline(n, layout.methods[n]) for n in sorted(donors.keys() - at_hand)]
+    if not (due := Due(due.methods + foreign, due.limit)):
+        return
+    annotation = annotate.Annotation(cube, due)
+    for piece in annotation.pieces:
+        donor = donors.get(piece.method.name)
+        found = _stored_piece(donor, layout, piece) if donor else annotate.run_piece(piece)
+        annotation.add(piece, found)
+    annotation.withdraw(ticket)
+    curves.save(ticket, cube.arrays, annotation.values, lambda: None)
+    annotation.commit(ticket)
+
+
+def _stored_piece(donor: Cube, layout: Layout, piece: Piece) -> tuple[Floats, list[str]]:
+    """What `annotate.run_piece` would return, from a cube that has its points in any order."""
+    a, q, _, _ = matching.positions(layout, donor.layout)
+    name, q = piece.method.name, q[piece.first : piece.first + len(piece.q_stars)]
+    column, values = list(donor.layout.methods).index(name), curves.read(donor)
+    tables = [
+        np.concatenate([values[f"{n}_theory"][:, a], values[f"{n}_curve"]], axis=1)[:, :, q, column]
+        for n in OVERLAPS
+    ]
+    return np.stack(tables), donor.attribute("theory_gaps", {}).get(name, [])
+
+
+def _history(
+    cube: Cube, sources: Sequence[Source], transfer: Transfer, entry: dict[str, Any]
+) -> list[dict[str, Any]]:
+    history: list[dict[str, Any]] = cube.attribute("history", [])
+    if history and history[-1]["outcome"] == "running":
+        history[-1]["outcome"] = "killed"
+    versions = []  # of the packages that computed the cells
+    for run in (run for source in sources for run in source.attribute("history", [])):
+        versions += [v for v in run.get("source_versions", [run["versions"]]) if v not in versions]
+    entry = entry | {
+        "finished": provenance.now(),
+        "outcome": "failed" if transfer.disagreeing else "complete",
+        "cluster": "merge",
+        "versions": provenance.versions(),
+        "computed": 0,
+        "counts": state.counts(stored_status(cube)),
+        "sources": len(sources),
+        "source_versions": versions,
+        "copied": transfer.copied,
+        "disagreeing": transfer.disagreeing,
+    }
+    return [*history, entry]
+
+
+def _summarise(cube: Cube, transfer: Transfer) -> None:
+    checked = CheckedCells.open(cube)
+    counts = {key: n for key, n in state.counts(checked.status).items() if n and key != "total"}
+    tally = ", ".join(f"{n:,} {key.replace('_', ' ')}" for key, n in counts.items())
+    log.info("%s: copied %s cells; %s", cube.location, f"{transfer.copied:,}", tally)
+    for text in state.warnings(checked):
+        warnings.warn(text, SweepWarning, stacklevel=2)

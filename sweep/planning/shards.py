@@ -1,0 +1,258 @@
+"""Divides a workflow's cells among shards, which need not know of each other.
+
+The division depends on the workflow and the number of shards alone. Each shard takes a run of
+columns, the cells of one (q*, seed), which share their chains. If that leaves the shards too
+unequal, the last columns are dealt out by α. The cells of one set of samples are never parted.
+"""
+
+import heapq
+import os
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sweep import checks
+from sweep.arrays import Array, Mask
+from sweep.cube import matching, store
+from sweep.cube.layout import Layout
+from sweep.cube.location import Location, StoreLike
+from sweep.cube.schema import EPSILON, STATUS, Variable, is_final
+from sweep.cube.source import Places, Source
+from sweep.cube.store import Cube
+from sweep.errors import InputError
+from sweep.methods.method import Method
+from sweep.planning import plan
+from sweep.planning.cost import Costs
+from sweep.planning.plan import Plan
+from sweep.planning.theory_pieces import Due
+from sweep.workflow.spec import Experiment, Spec
+
+MAX_SHARDS = 10_000
+# The most that the costliest shard may cost, as a multiple of the cheapest.
+TOLERANCE = 1.2
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Part `index` of `count`, less the cells that are finished in the stores `skip`."""
+
+    index: int
+    count: int
+    skip: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        checks.integer(self.count, "the number of shards", 1, MAX_SHARDS)
+        if not 0 <= checks.integer(self.index, "the shard", 0) < self.count:
+            raise InputError(
+                f"there is no shard {self}: they are counted from 0, so the last is "
+                f"{self.count - 1}/{self.count}"
+            )
+
+    def __str__(self) -> str:
+        return f"{self.index}/{self.count}"
+
+    def theory(self, due: Due, layout: Layout) -> Due:
+        """A merge computes the theory, but it cannot import users' code. So shard 0 does theirs."""
+        own = [m for m in due.methods if not Method.from_definition(m.name, layout.methods[m.name])]
+        return Due(own if self.index == 0 else [], limit=False)
+
+
+ShardLike = Shard | str | tuple[int, int]
+
+
+def chosen(
+    spec: Spec,
+    shard: ShardLike | None,
+    skip: StoreLike | Sequence[StoreLike],
+    own_store: str | None,
+    add_seeds: int,
+    recompute: Collection[str],
+) -> Shard | None:
+    """The shard of a run, from "2/8" or (2, 8), checked against the run's other options."""
+    stores = [skip] if isinstance(skip, str | os.PathLike) else skip
+    names = tuple(Location.of(one).name for one in stores)
+    if shard is None:
+        if names:
+            raise InputError("--skip is for shards; add --shard 0/1 to compute all that is missing")
+        return None
+    if isinstance(shard, tuple | list) and len(shard) == 2:
+        shard = Shard(*shard)
+    elif not isinstance(shard, Shard):
+        if not (match := re.fullmatch(r"\s*([0-9]{1,9})\s*/\s*([0-9]{1,9})\s*", str(shard))):
+            raise InputError(f"a shard is I/N, such as 0/8 for the first of 8, not {shard!r:.60}")
+        shard = Shard(int(match[1]), int(match[2]))
+    shard = replace(shard, skip=(*shard.skip, *names))
+    if own_store is None:
+        raise InputError(
+            f"each shard needs a cube of its own; add --store shard-{shard.index}.zarr"
+        )
+    if add_seeds:
+        raise InputError("shards cannot agree on --add-seeds; raise the workflow's seeds instead")
+    if recompute and shard.skip:
+        raise InputError("--skip would keep the cells that --recompute replaces; use only one")
+    for experiment in spec.experiments:
+        _skipped(spec, experiment, shard.skip)
+    return shard
+
+
+def make_plan(
+    spec: Spec,
+    experiment: Experiment,
+    cube: Cube | None,
+    shard: Shard | None,
+    add_seeds: int = 0,
+    recompute: Collection[str] = (),
+) -> Plan:
+    """As `plan.make`, but that a shard wants only its own cells."""
+    if shard is None:
+        return plan.make(spec, experiment, cube, add_seeds, recompute)
+    whole = _plan_beside(spec, experiment, cube, shard.skip, recompute)
+    mine: Mask = owners(spec, experiment, shard.count, whole.layout) == shard.index
+    # The points that miss a target are for the merge to count: it alone sees all their seeds.
+    return replace(whole, wanted=whole.wanted & mine, spare=whole.spare & mine, off_target=0)
+
+
+def missing_per_shard(
+    spec: Spec, experiment: Experiment, count: int, skip: Sequence[str] = ()
+) -> list[tuple[int, float]]:
+    """For each shard, its cells that none of the stores `skip` has, and their seconds on a core."""
+    checks.integer(count, "the number of shards", 1, MAX_SHARDS)
+    whole, costs = _plan_beside(spec, experiment, None, skip), Costs(experiment)
+    todo, alphas = whole.todo, whole.layout.alpha
+    shard_of = owners(spec, experiment, count, whole.layout)[:, :, 0]
+    cells, seconds = np.zeros(count, np.int64), np.zeros(count)
+    # For each column, the shard that has paid for the samples of its next larger α.
+    sampled_by = np.full(shard_of.shape[1:], -1)
+    for a in np.argsort(alphas)[::-1]:
+        counts = todo[a].sum(axis=1)
+        needed = counts > 0
+        solving = np.array([costs.solving(method, alphas[a]) for method in spec.methods])
+        work = np.einsum("qms,m->qs", todo[a], solving)
+        work += costs.sampling(alphas[a]) * (sampled_by != shard_of[a])
+        sampled_by = np.where(needed, shard_of[a], sampled_by)
+        np.add.at(cells, shard_of[a][needed], counts[needed])
+        np.add.at(seconds, shard_of[a][needed], work[needed])
+    return list(zip(cells.tolist(), seconds.tolist(), strict=True))
+
+
+def owners(spec: Spec, experiment: Experiment, count: int, layout: Layout) -> Array:
+    """The shard of each cell in `layout`, with length 1 along the methods; -1 outside the workflow.
+
+    With a target standard error, a point's seeds decide how many more it needs. So they stay
+    together, and a column is all the cells of one q*.
+    """
+    own = plan.workflow_layout(spec, experiment)
+    alphas, costs = sorted(own.alpha), Costs(experiment, portable=True)
+    sampling = [_ticks(costs.sampling(alpha)) for alpha in alphas]
+    solving = [sum(_ticks(costs.solving(m, alpha)) for m in spec.methods) for alpha in alphas]
+    n_seeds = 1 if spec.target else len(own.seeds)
+    dealt = _deal(n_seeds * len(own.q_star), count, sampling, solving)
+    dealt = dealt.reshape(len(alphas), n_seeds, -1).transpose(0, 2, 1)
+
+    a, q, _, s = matching.positions(own, layout)
+    # Stronger couplings take more iterations, so a run of columns must not be a range of q*.
+    scattered = np.argsort(np.arange(len(q)) * 2654435769 % 2**32)
+    a, q = a[np.argsort(own.alpha)], q[np.argsort(own.q_star)][scattered]
+    s = np.arange(len(layout.seeds)) if spec.target else s[np.argsort(own.seeds)]
+    found = np.full(np.delete(layout.shape, 2), -1, np.int16)
+    found[np.ix_(a, q, s)] = dealt
+    return found[:, :, None]
+
+
+def _ticks(seconds: float) -> int:
+    """Whole numbers add up to the same in any order."""
+    return round(seconds * 1e6)
+
+
+def _deal(columns: int, count: int, sampling: list[int], solving: list[int]) -> Array:
+    """The shard of each (α, column). The costs are for each α, in ascending order."""
+    whole, (each, over) = sampling[-1] + sum(solving), divmod(columns, count)
+    best = np.tile((np.arange(columns) * count // columns).astype(np.int16), (len(solving), 1))
+    low, high = each * whole, (each + bool(over)) * whole
+    # Split as few columns as will do, since each piece of one draws its samples again.
+    for kept in range(each, -1, -1):
+        if high <= TOLERANCE * low:
+            break
+        shards, loads = _deal_by_alpha(columns - kept * count, count, sampling, solving)
+        least, most = kept * whole + min(loads), kept * whole + max(loads)
+        if most <= TOLERANCE * least or most < high:
+            low, high = least, most
+            best[:, : kept * count] = np.repeat(np.arange(count), kept)
+            best[:, kept * count :] = shards
+    return best
+
+
+def _deal_by_alpha(
+    columns: int, count: int, sampling: list[int], solving: list[int]
+) -> tuple[Array, list[int]]:
+    """Each set of samples, the costliest first, goes to the shard that has least so far."""
+    shards = np.zeros((len(solving), columns), np.int16)
+    loads = [(0, shard) for shard in range(count)]
+    paid: dict[tuple[int, int], int] = {}  # a column's larger sets contain its smaller ones
+    for a in sorted(range(len(solving)), key=lambda a: -sampling[a] - solving[a]):
+        for column in range(columns):
+            load, shard = loads[0]
+            before = paid.get((shard, column), 0)
+            paid[shard, column] = after = max(before, sampling[a])
+            heapq.heapreplace(loads, (load + after - before + solving[a], shard))
+            shards[a, column] = shard
+    return shards, [load for load, _ in loads]
+
+
+@dataclass
+class _Together(Cube):
+    """What a plan reads of a cube, as if the finished cells of other stores were in it too."""
+
+    values: dict[Variable, Array]
+
+    def read(self, variable: Variable, places: Places) -> Array:
+        return self.values[variable][np.ix_(*places)]
+
+
+def _skipped(spec: Spec, experiment: Experiment, skip: Sequence[str]) -> list[Source]:
+    """Those of the stores that hold a cube. One that conflicts with the workflow is refused."""
+    names = (name.replace("{n_spins}", str(experiment.n_spins)) for name in skip)
+    found = [source for name in names if (source := store.find_source(Location.of(name)))]
+    for source in found:
+        plan.grown_layout(spec, experiment, source)
+    return found
+
+
+def _plan_beside(
+    spec: Spec,
+    experiment: Experiment,
+    cube: Cube | None,
+    skip: Sequence[str],
+    recompute: Collection[str] = (),
+) -> Plan:
+    if not (others := _skipped(spec, experiment, skip)):
+        return plan.make(spec, experiment, cube, 0, recompute)
+    layout = plan.grown_layout(spec, experiment, cube)
+    if spec.target:
+        seeds = sorted({seed for other in others for seed in other.layout.seeds})
+        layout = layout.with_seeds(seed for seed in seeds if seed < spec.target.max)
+    values = {
+        v: np.zeros(layout.shape, v.dtype) for v in (STATUS, EPSILON)[: 1 + bool(spec.target)]
+    }
+    if cube:
+        _copy_cells(cube, layout, values, only_final=False)
+    for other in others:
+        _copy_cells(other, layout, values, only_final=True)
+    return plan.make(spec, experiment, _Together((cube or others[0]).location, layout, {}, values))
+
+
+def _copy_cells(
+    source: Source, layout: Layout, values: dict[Variable, Array], *, only_final: bool
+) -> None:
+    """Copy a source's cells to their places in `layout`, where none is finished yet."""
+    positions = matching.positions(source.layout, layout)
+    for cells in matching.written_parts(source):
+        places = [there[own] for there, own in zip(positions, cells.places, strict=True)]
+        common = np.ix_(*(np.flatnonzero(place >= 0) for place in places))
+        grid = np.ix_(*(place[place >= 0] for place in places))
+        new = ~is_final(values[STATUS][grid]) & (cells.final[common] | (not only_final))
+        for variable, array in values.items():
+            theirs = cells.status if variable == STATUS else cells.read(variable)
+            array[grid] = np.where(new, theirs[common], array[grid])
