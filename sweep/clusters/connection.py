@@ -81,12 +81,7 @@ class Cluster:
 
     def provide(self, demand: Demand) -> None:
         """Return once a worker is there. A local cluster is fitted to the work, and only grows."""
-        self._start(capacity.shape(self.profile, demand))
-
-    def start(self, shape: tuple[int, int]) -> None:
-        self._start(Shape(*shape, shape[0]))
-
-    def _start(self, shape: Shape) -> None:
+        shape = capacity.shape(self.profile, demand)
         if self.local and self._shape and shape > self._shape:
             self.close()
             self.client, self.workers, self._survey, self._shape = None, {}, None, None

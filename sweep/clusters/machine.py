@@ -5,14 +5,12 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import psutil
 from dask.system import cpu_count
 
 from sweep.errors import InputError
 from sweep.units import format_bytes
-from sweep.workflow.profiles import Profile
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -56,23 +54,9 @@ def memory() -> int:
     return min([psutil.virtual_memory().total, *groups, *(n * 2**20 for n in megabytes)])
 
 
-def thread_gain(threads: int, longest: float) -> float:
-    """How much faster a task of `longest` seconds runs on these threads."""
-    from sweep.clusters import capacity
-
-    return capacity.thread_gain(threads, longest)
-
-
 def check_memory(task_bytes: int) -> None:
     if task_bytes > (allowed := memory()):
         raise InputError(
             f"a task needs about {format_bytes(task_bytes)}, and this machine allows "
             f"{format_bytes(allowed)}; lower n_spins or alpha, or use a cluster with more memory"
         )
-
-
-def local_shape(profile: Profile, *demand: Any) -> tuple[int, int]:
-    from sweep.clusters import capacity
-
-    found = capacity.shape(profile, capacity.Demand(*demand))
-    return found.workers, found.threads

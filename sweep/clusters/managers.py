@@ -54,10 +54,6 @@ def _security(tls: bool | Certificates) -> Any:
     return security(tls_ca_file=files["ca_file"], require_encryption=True, **pairs)
 
 
-def lifetime(profile: Profile) -> float | None:
-    return batch_options.lifetime(profile)
-
-
 def arguments(profile: Profile) -> dict[str, Any]:
     """The manager's keyword arguments: our defaults, then the profile's options."""
     options = dict(profile.options)

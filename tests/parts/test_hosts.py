@@ -77,7 +77,7 @@ def test_a_run_that_lasts_gets_a_dashboard():
         lambda: re.search(r"dashboard: (http://127.0.0.1:\S+)", Path("log").read_text())
     )
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(link[1]) as page:
-        assert b"Dask: Status" in page.read()
+        assert b"Bokeh.embed" in page.read()
 
 
 def test_a_head_start_is_used_if_there_is_work_and_ended_if_there_is_none(monkeypatch):
