@@ -8,6 +8,7 @@ the client, and a run with nothing to do starts no step.
 import contextlib
 import importlib.util
 import json
+import logging
 import os
 import pickle
 import shlex
@@ -130,7 +131,7 @@ class WorkerStep:
             "interface": None if "host" in given else profile.options.get("interface"),
             "dashboard_address": "127.0.0.1:0",
             "death_timeout": 120,
-            "silence_logs": "error",
+            "silence_logs": logging.ERROR,
         }
         folder = Path(self._folder.name)
         (folder / "scheduler.json").write_text(json.dumps({"address": manager.scheduler_address}))
