@@ -5,7 +5,6 @@ dask-jobqueue's `SLURMRunner` in the role of a worker. So no task is spent on th
 the client, and a run with nothing to do starts no step.
 """
 
-import contextlib
 import importlib.util
 import json
 import logging
@@ -138,11 +137,18 @@ class WorkerStep:
         (folder / "worker.pickle").write_bytes(pickle.dumps(options | given))
         self._command = _command(profile, self._folder.name)
         self._lock, self._closed = threading.Lock(), False
+        self._log = Path(f"sweep-workers-{os.environ['SLURM_JOB_ID']}.log").absolute()
+        log.info(
+            "starting %d worker(s), whose log is %s", capacity.workers(profile), self._log.name
+        )
         self._start()
 
     def _start(self) -> None:
         environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAYOUT)}
-        self._step = subprocess.Popen(self._command, stdin=subprocess.DEVNULL, env=environment)
+        with self._log.open("ab") as file:
+            self._step = subprocess.Popen(
+                self._command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=environment
+            )
         self._connected = False
 
     def tend(self, worker_names: Collection[str]) -> None:
@@ -154,19 +160,18 @@ class WorkerStep:
                 self._start()
             else:
                 raise SweepError(
-                    "srun ended before a worker connected, for the reason above; check the "
+                    f"srun ended before a worker connected; {self._log} says why. Check the "
                     "profile's options, and that all nodes see this folder and this Python"
                 )
 
     def close(self) -> None:
-        """Call this after the scheduler has closed, which has told the workers to end."""
         with self._lock:
             self._closed = True
-        for stop in (self._step.terminate, self._step.kill):
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._step.wait(5)
-            stop()
-        self._step.wait()
+        self._step.terminate()  # srun then kills its tasks, which hold nothing of value
+        try:
+            self._step.wait(60)
+        except subprocess.TimeoutExpired:
+            self._step.kill()
         self._folder.cleanup()
 
 

@@ -105,7 +105,7 @@ def _open(
         elif local:  # `processes: false` puts the workers into this process, for a debugger
             manager.scale(n_local)
         elif profile.kind == "allocation":
-            to_close.append(keeper := WorkerStep(profile, manager))
+            to_close.insert(0, keeper := WorkerStep(profile, manager))
         else:
             keeper = _scale(profile, manager, options)
         to_close.insert(0, client := _Client(manager, set_as_default=False))

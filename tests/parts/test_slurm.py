@@ -26,7 +26,7 @@ def controller(tmp_path_factory):
 def job_processes():
     """All that runs in the jobs of this module's Slurm."""
     found = []
-    for process in psutil.process_iter(["environ"]):
+    for process in psutil.process_iter(["environ", "cmdline"]):
         variables = process.info["environ"] or {}
         if "SLURM_JOB_ID" in variables and variables.get("SLURM_CONF") == os.environ["SLURM_CONF"]:
             found.append(process)
@@ -133,8 +133,8 @@ def allocate(*options, srun=""):
 
 
 def workers_by_node():
-    workers = [p for p in job_processes() if "spawn_main" in " ".join(p.cmdline())]
-    return {worker.environ()["SLURMD_NODENAME"]: worker for worker in workers}
+    workers = [p for p in job_processes() if "spawn_main" in " ".join(p.info["cmdline"] or [])]
+    return {worker.info["environ"]["SLURMD_NODENAME"]: worker for worker in workers}
 
 
 # Notes the node of each call, and takes its time until all three have had one.
