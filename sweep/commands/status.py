@@ -6,7 +6,7 @@ from argparse import Namespace
 import sweep
 from sweep.commands.shared import Add
 
-JOB = "counts by status, failures, and the history of runs"
+JOB = "counts by status, failures, the history of runs, and submitted jobs"
 
 
 def declare(add: Add) -> None:
@@ -15,10 +15,20 @@ def declare(add: Add) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    from sweep.submission.progress import describe_jobs, jobs
     from sweep.views import terminal
 
-    state = sweep.status(arguments.store)
-    print(
-        json.dumps(state, indent=2) if arguments.json else terminal.status(arguments.store, state)
-    )
+    submitted = jobs(arguments.store)
+    try:
+        state = sweep.status(arguments.store)
+    except sweep.InputError:
+        if not submitted:
+            raise
+        state = {}  # the first merge makes the cube
+    if arguments.json:
+        print(json.dumps(state | ({"jobs": submitted} if submitted else {}), indent=2))
+        return 0
+    print(terminal.status(arguments.store, state) if state else f"{arguments.store}: no cube yet")
+    if submitted:
+        print(f"\n{describe_jobs(submitted)}")
     return 0

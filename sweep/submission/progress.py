@@ -1,0 +1,110 @@
+"""The jobs of a store and how far they have come, for `sweep status`."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep.clusters.queues import QueuedJob, QueueError
+from sweep.cube import cells, store
+from sweep.cube.location import Location, StoreLike
+from sweep.cube.schema import is_final
+from sweep.errors import SweepError
+from sweep.submission import records
+from sweep.submission.records import Submission
+
+MAX_LISTED_JOBS = 40
+_IN_ORDER = ("waiting", "running", "complete", "replaced")
+
+
+def finished_cells(cube: Path) -> int:
+    """0 if the cube cannot be read: its job may be making it, or the merge deleting it."""
+    with contextlib.suppress(SweepError):
+        if found := store.find(Location.of(cube)):
+            return int(np.count_nonzero(is_final(cells.read(found, "status"))))
+    return 0
+
+
+def jobs(store: StoreLike) -> list[dict[str, Any]]:
+    """One entry for each shard and merge of the submissions that are not yet history.
+
+    A `state` is waiting, running, stuck, complete, out of time, interrupted, failed, killed,
+    replaced, not submitted, or unknown if the queue cannot be asked from here. A merge has no
+    `shard`. The store itself need not exist yet.
+    """
+    everything = records.submissions(records.jobs_folder(Location.of(store)))
+    merged = [s.number for s in everything[:-1] if "outcome" in s.notes("merge")]
+    current = [
+        submission for submission in everything if submission.number > max(merged, default=0)
+    ]
+    try:
+        queued = records.still_queued(current)
+    except QueueError:
+        queued = None
+    found = []
+    for submission in current:
+        for task, shard in enumerate(submission.shards, 1):
+            done = submission.notes(f"task-{task}").get("finished_cells")
+            progress = {
+                "shard": shard,
+                "finished_cells": finished_cells(submission.cube(shard)) if done is None else done,
+                "cells": submission.cells[task - 1],
+            }
+            found.append(_job(submission, task, queued) | progress)
+        merge = _job(submission, None, queued)
+        if merge["state"] == "killed" and submission is not current[-1]:
+            merge["state"] = "replaced"
+        found.append(merge)
+    return found
+
+
+def _job(
+    submission: Submission, task: int | None, queued: dict[str, list[QueuedJob]] | None
+) -> dict[str, Any]:
+    name = f"task-{task}" if task else "merge"
+    number = submission.array_job if task else submission.merge_job
+    in_queue = (queued or {}).get(submission.name if task else submission.merge_name, [])
+    state = next((job.state for job in in_queue if job.task == task), None)
+    ended = "unknown" if queued is None else "killed" if number else "not submitted"
+    separator = "_" if submission.kind == "slurm" else "."
+    return {
+        "submission": submission.number,
+        "submitted": submission.submitted,
+        "job": number and f"{number}{f'{separator}{task}' if task else ''}",
+        "shard": None,
+        "n_shards": submission.n_shards,
+        "state": state or submission.notes(name).get("outcome", ended),
+        "log": str(submission.folder / f"{name}.log"),
+    }
+
+
+def describe_jobs(found: list[dict[str, Any]]) -> str:
+    """What `jobs` returns, as text. A long list shows the jobs that need a look first."""
+    lines = []
+    for number in sorted({job["submission"] for job in found}):
+        *shards, merge = (job for job in found if job["submission"] == number)
+        states = [job["state"] for job in shards]
+        tally = ", ".join(f"{states.count(state)} {state}" for state in dict.fromkeys(states))
+        done, total = (sum(job[key] for job in shards) for key in ("finished_cells", "cells"))
+        summary = f": {done:,} of {total:,} cells; shards: {tally}" if shards else ""
+        lines.append(f"submission {number}, {merge['submitted']}{summary}")
+        if len(shards) > MAX_LISTED_JOBS:
+            shards.sort(key=lambda job: job["state"] in _IN_ORDER)
+        lines += map(_line, shards[:MAX_LISTED_JOBS])
+        if len(shards) > MAX_LISTED_JOBS:
+            lines.append(f"  ... and {len(shards) - MAX_LISTED_JOBS:,} more, which --json lists")
+        lines.append(_line(merge))
+    latest = {job["shard"]: job["state"] for job in found}
+    if set(latest.values()) - {*_IN_ORDER, "unknown"}:
+        lines.append("`sweep submit` again does what is missing")
+    return "\n".join(lines)
+
+
+def _line(job: dict[str, Any]) -> str:
+    what, progress = "merge", ""
+    if job["shard"] is not None:
+        what = f"shard {job['shard']}/{job['n_shards']}"
+        progress = f"{job['finished_cells']:,} of {job['cells']:,} cells"
+    log = "" if job["state"] in _IN_ORDER or not Path(job["log"]).exists() else job["log"]
+    return f"  job {job['job'] or '-':<12} {what:<14} {job['state']:<13} {progress}  {log}".rstrip()
