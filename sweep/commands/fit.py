@@ -14,17 +14,21 @@ JOB = "reconstruct couplings from your own samples"
 
 def declare(add: Add) -> None:
     add("data", metavar="DATA", help="a table in text, or .xlsx, .npy, .npz, .mat, .mtx")
-    add("--method", metavar="M", help=f"{METHOD} (default: cross-validated pseudolikelihood)")
+    add("--method", metavar="M", help=f"auto, {METHOD} (default: checked pseudolikelihood)")
     add("--out", metavar="FILE", help=".csv, .nc or .zarr")
     add("--edges", action="store_true", help="write the CSV as an edge list, not a matrix")
     add("--force", action="store_true", help="replace FILE if it exists")
     add("--heat-map", metavar="FILE", help="draw the couplings, as .png, .pdf or .svg")
     add("--top", metavar="K", type=int, help="print the K strongest pairs (10 if no --out)")
     add("--check", action="store_true", help="sample the fitted model, and compare with the data")
+    add("--bootstrap", metavar="B", type=int, default=0, help="95 %% intervals from B resamples")
+    add("--block-length", metavar="L", type=int, help="for rows in time: keep L of them together")
+    add("--zero-one", action="store_true", help="print, draw and write CSV for spins of 0 and 1")
+    add("--ebic-gamma", metavar="G", type=float, default=0.25, help="for l1: ebic (default: 0.25)")
     add("--q-star", metavar="Q", type=float, help="for methods that need it (default: estimate)")
     add("--target-error", metavar="E", type=float, help="say how many samples would reach E")
     add("--no-fields", action="store_true", help="hold the fields at zero")
-    add("--seed", metavar="N", type=int, default=0, help="for cross-validation and the check")
+    add("--seed", metavar="N", type=int, default=0, help="for folds, resamples and the check")
     add("--counts", metavar="COLUMN", nargs="?", const=True, help="the column of counts")
     add("--spins-in-rows", action="store_true", help="each row is a spin, each column a sample")
     add("--drop-incomplete", action="store_true", help="drop the rows that have missing values")
@@ -45,7 +49,8 @@ def execute(arguments: Namespace) -> int:
     is_csv = out is not None and out.suffix.lower() == ".csv"
     if arguments.edges and not is_csv:
         raise InputError("--edges is a form of CSV; add --out FILE.csv")
-    for path in [] if out is None else [out, fits.fields_path(out)] if is_csv else [out]:
+    written = fits.paths(out, bool(arguments.bootstrap)) if out else []
+    for path in written:
         output.check(path, fits.FORMATS, overwrite=arguments.force)
         if path.resolve() == Path(arguments.data).resolve():
             raise InputError(f"{path} is the data file; choose another name for --out")
@@ -57,17 +62,20 @@ def execute(arguments: Namespace) -> int:
     keys = ["q_star", "seed", "check", "target_error", "counts", "spins_in_rows"]
     keys += ["drop_incomplete", "ignore", "header", "variable"]
     keys += ["drop_constant", "levels", "missing", "threshold"]
+    keys += ["bootstrap", "block_length", "ebic_gamma"]
     result = sweep.fit(
         arguments.data,
         parse_value(arguments.method, "--method") if arguments.method else None,
         fields=not arguments.no_fields,
         **{key: getattr(arguments, key) for key in keys},
     )
-    print(fits.describe(result, top))
+    shown = fits.in_zero_one(result) if arguments.zero_one else result
+    print(fits.describe(shown, top))
     if out:
-        fits.write(result, out, as_edges=arguments.edges)
-        note(f"wrote {out}" + f" and {fits.fields_path(out)}" * is_csv)
+        fits.write(shown if is_csv else result, out, as_edges=arguments.edges)
+        note(f"wrote {' and '.join(map(str, written))}")
     if arguments.heat_map:
-        style.save(sweep.heat_map(result), Path(arguments.heat_map))
+        style.save(sweep.heat_map(shown), Path(arguments.heat_map))
         note(f"wrote {arguments.heat_map}")
-    return int(not result.converged.all() or result.attrs.get("check") == "failed")
+    failed = arguments.check and result.attrs.get("check") == "failed"
+    return int(failed or not result.converged.all())

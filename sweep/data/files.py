@@ -8,7 +8,6 @@ import io
 import itertools
 import lzma
 import re
-import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
@@ -21,6 +20,7 @@ import pandas as pd
 from sweep.arrays import Array
 from sweep.data import formats, tokens
 from sweep.errors import InputError, SweepError, describe, missing_extra
+from sweep.logs import ignoring_warnings
 from sweep.text import detect
 
 MAX_BYTES = 2**30  # after decompression
@@ -112,7 +112,7 @@ def _sheet(raw: bytes, name: str | None) -> Iterator[Row]:
         words = tokens.repeated_words(head) if in_words else ()
         return sum(sum(tokens.could_be_spin(c, words) for c in cells) > 1 for cells in head) > 1
 
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring_warnings():
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     in_words = not any(map(has_spins, sheets.values()))

@@ -5,7 +5,6 @@ import io
 import json
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -17,6 +16,7 @@ import scipy.sparse
 
 from sweep.arrays import Array
 from sweep.errors import InputError, missing_extra, unknown
+from sweep.logs import ignoring_warnings
 
 T = TypeVar("T")
 # Refuses a number of entries that is too large, before they are read or made dense.
@@ -106,7 +106,7 @@ def read_array(
         shapes = {name: (name, shape) for name, shape, _ in scipy.io.whosmat(file)}
         name, shape = choose(shapes, variable, lambda entry: _is_table(entry[1]))
         limit(math.prod(shape))
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             return dense(scipy.io.loadmat(file, variable_names=[name])[name], limit)
     return None
 

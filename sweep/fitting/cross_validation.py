@@ -1,66 +1,149 @@
-"""Chooses γ by how well rows fitted on four fifths of the samples predict the rest."""
+"""Chooses γ or λ by how well fits to four fifths of the samples predict the rest."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sweep.arrays import Floats
+from sweep.arrays import Array, Floats, Spins
+from sweep.compute.threads import parallel_map
+from sweep.fitting.observations import Observations
+from sweep.fitting.score import log_pseudolikelihood
 from sweep.inference.design import Design
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import Method
-from sweep.methods.objectives import Pseudolikelihood
 from sweep.model.streams import Purpose, stream
 
-FOLDS = 5
 # γ = 10^(step/2). For dense couplings the best γ is near 1/q*.
-STEPS = range(-6, 11)
+GAMMA_STEPS = range(-6, 11)
+# λ = 2^(step/2), or 4^(step/2) in a rough search, in units of a correlation's sampling noise.
+L1_STEPS = range(-16, 17)
+# A held-out score is flat around a solution, so fits that are only scored need few digits.
+ROUGH = 0.03
+
+Start = tuple[Floats, Floats] | None
 
 
-def _held_out_weights(design: Design, repeats: Floats, seed: int) -> Floats:
-    """(sample, fold). Each repetition of a sample goes to a fold of its own choosing.
+@dataclass(frozen=True)
+class Fold:
+    """`scored` marks the spins that vary in `train`: the others have no solution, and no vote."""
 
-    To hold out all of them together would test on patterns that the fit has never seen, and
-    with few spins that makes no coupling look useful.
+    train: Design
+    spins: Spins
+    weights: Floats
+    scored: Array
+
+
+class Folds:
+    """The same seeded folds for every method that is tried."""
+
+    def __init__(self, observations: Observations, seed: int) -> None:
+        self.design, self.seed = observations.design, seed
+        self.folds: list[Fold] = []
+        for held in observations.held_out(seed):
+            rest = self.design.weights - held
+            rest[rest < 1e-12 * self.design.weights] = 0
+            if not (held.any() and rest.any()):
+                continue
+            seen = observations.spins[rest > 0]
+            varied = (seen != seen[0]).any(axis=0)
+            # Beside a field, a constant spin predicts nothing either.
+            kept = varied if observations.fields else np.ones_like(varied)
+            if kept.sum() > 1:
+                train, test = observations.weighted(rest, kept), observations.spins[held > 0]
+                self.folds.append(Fold(train, test[:, kept], held[held > 0], varied[kept]))
+
+    def loss(
+        self, method: Method, starts: list[Start], tolerance: float | None
+    ) -> tuple[float, list[Start]]:
+        """The held-out negative log pseudolikelihood of a spin, and each fold's K and h."""
+
+        def one(index: int) -> tuple[float, Start]:
+            fold, rng = self.folds[index], stream(self.seed, Purpose.FOLDS, index)
+            # The ridge is γN, and a fold may have fewer spins.
+            gamma = float(method.gamma) * self.design.n_spins / fold.train.n_spins
+            settled = replace(method, gamma=gamma)
+            found = reconstruct(
+                fold.train, settled, math.nan, rng, start=starts[index], tolerance=tolerance
+            )
+            by_spin = log_pseudolikelihood(fold.spins, fold.weights, found.couplings, found.fields)
+            total = float(by_spin[fold.scored].sum())
+            return total, (found.couplings, found.fields) if math.isfinite(total) else None
+
+        results = parallel_map(one, range(len(self.folds)))
+        total = -sum(score for score, _ in results) / (self.design.total * self.design.n_spins)
+        return total if math.isfinite(total) else math.inf, [start for _, start in results]
+
+
+class Search:
+    """The held-out loss of a method with `gamma: cv` or `l1: cv`, on a grid of that strength.
+
+    A γ for rows is scored before they are symmetrised, unless the fits are `rough`.
     """
-    pieces = np.minimum(repeats, 2.0**53).astype(np.int64)
-    dealt = stream(seed, Purpose.FOLDS).multinomial(pieces, np.full(FOLDS, 1 / FOLDS))
-    return np.asarray(design.weights[:, None] * (dealt / pieces[:, None]))
 
+    def __init__(self, folds: Folds, method: Method, *, rough: bool = False) -> None:
+        self._folds, self._method, self._rough = folds, method, rough
+        self.setting, design = "gamma" if method.gamma == "cv" else "l1", folds.design
+        if self.setting == "gamma":
+            self._unit = min(1.0, float(design.weights.mean()))  # for weights that are shares
+            self._factor, self._steps, self._best = 10, GAMMA_STEPS, 1
+        else:
+            self._unit = float(np.mean(1 - design.means**2)) / math.sqrt(max(design.total, 2))
+            self._factor, self._steps, self._best = 4 if rough else 2, L1_STEPS, 0
+        self._losses: dict[int, float] = {}
+        self._solutions: dict[int, list[Start]] = {}
 
-def _part(design: Design, weights: Floats) -> Design:
-    used = weights > 0
-    return Design(design.matrix[used, : design.n_spins], weights[used], design.fields)
+    def _strength(self, step: float) -> float:
+        return float(self._unit * self._factor ** (step / 2))
 
+    def _at(self, step: float) -> Method:
+        if self.setting == "gamma":
+            return replace(self._method, gamma=self._strength(step))
+        return replace(self._method, l1=self._strength(step))
 
-def choose_gamma(
-    design: Design, repeats: Floats, method: Method, seed: int
-) -> tuple[float, dict[float, float]]:
-    """The best γ, and the held-out negative log pseudolikelihood of each one tried.
+    def _try(self, step: int) -> None:
+        """Each fold starts from its solution at the nearest strength."""
+        nearest = min(self._solutions, key=lambda known: abs(known - step), default=step)
+        starts = self._solutions.get(nearest, [None] * len(self._folds.folds))
+        method, tolerance = self._at(step), ROUGH if self._rough else None
+        if self.setting == "gamma" and not self._rough:
+            method = replace(method, symmetrize=False)
+        self._losses[step], self._solutions[step] = self._folds.loss(method, starts, tolerance)
 
-    `repeats` says how many observations each of the distinct samples stands for.
-    """
-    held, n = _held_out_weights(design, repeats, seed), design.n_spins
-    folds = [(_part(design, design.weights - w), w) for w in held.T if 0 < w.sum() < design.total]
-    unit = min(1.0, float(design.weights.mean()))  # weights that are shares, not counts
+    def start_from(self, other: "Search") -> "Search":
+        """Try the best strength of a search with the same setting, from its solutions."""
+        self._best, self._solutions = other._best, {other._best: other._solutions[other._best]}
+        self._try(self._best)
+        return self
 
-    def loss(gamma: float) -> float:
-        total = 0.0
-        for train, test in folds:
-            found = reconstruct(train, replace(method, gamma=gamma, symmetrize=False))
-            # A spin that is constant in this fold has no solution at any γ, and no vote.
-            varied = np.abs(train.means) < 1 - 1e-12
-            used = np.flatnonzero(test)
-            for rows in np.array_split(used, len(used) // 4096 + 1):
-                spins = design.matrix[rows, :n].astype(float)
-                k = spins * (spins @ found.couplings.T + found.fields)
-                total += float(test[rows] @ Pseudolikelihood().rho(k[:, varied]).sum(axis=1))
-        return total / (design.total * n) if math.isfinite(total) else math.inf
+    def descend(self) -> "Search":
+        """Walk to a strength whose two neighbours are no better."""
+        while new := [s for s in self._neighbours() if s in self._steps and s not in self._losses]:
+            for step in new:
+                self._try(step)
+                if self._losses[step] < self._losses.get(self._best, -math.inf):
+                    self._best = step
+                    if self._rough:  # the other side is then hardly better
+                        break
+        return self
 
-    gammas = {step: unit * 10 ** (step / 2) for step in STEPS}
-    losses: dict[int, float] = {}
-    best = 1
-    while new := [s for s in (best - 1, best, best + 1) if s in STEPS and s not in losses]:
-        losses |= {step: loss(gammas[step]) for step in new}
-        best = min(losses, key=losses.__getitem__)
-    return gammas[best], {gammas[step]: losses[step] for step in sorted(losses)}
+    def _neighbours(self) -> tuple[int, int, int]:
+        return self._best, self._best + 1, self._best - 1
+
+    @property
+    def loss(self) -> float:
+        return self._losses[self._best]
+
+    @property
+    def losses(self) -> dict[float, float]:
+        """By strength."""
+        return {self._strength(step): self._losses[step] for step in sorted(self._losses)}
+
+    @property
+    def method(self) -> Method:
+        """With the best strength; in a rough search, that of a parabola through the best three."""
+        middle, above, below = (self._losses.get(step, math.inf) for step in self._neighbours())
+        curvature = above + below - 2 * middle
+        if self._rough and 0 < curvature < math.inf:
+            return self._at(self._best + (below - above) / (2 * curvature))
+        return self._at(self._best)

@@ -1,35 +1,98 @@
 """Checks a fit: samples the fitted model, and compares its moments with the data's."""
 
+from dataclasses import dataclass
+
 import numpy as np
-import xarray as xr
 
 from sweep.arrays import Floats
+from sweep.fitting.model import symmetric_model
+from sweep.fitting.recipe import Findings
 from sweep.inference.design import Design
-from sweep.model.sampler import sample
+from sweep.model import sampler
 
-SAMPLES = (2_000, 20_000)
-SWEEPS = 300
-# In units of sampling noise; a model that is right gives about 1 or less.
-MAX_DEVIATION = 2.0
+# In units of sampling noise; a model that is right gives about 1 or less. The first two are root
+# mean squares over all spins or pairs, and the last is a single number.
+LIMITS = {"means": 2.0, "correlations": 2.0, "activity": 3.0}
 
 
-def check(design: Design, couplings: Floats, fields: Floats, seed: int) -> xr.Dataset:
-    """Means and connected correlations of data and model, with their rms deviation in noise."""
-    count, n = int(np.clip(design.total, *SAMPLES)), design.n_spins
-    symmetric = (couplings + couplings.T) / 2
-    model = Design(sample(symmetric, count, seed=seed, sweeps=SWEEPS, fields=fields))
-    sources = {"data": design, "model": model}
-    chi = {name: source.scatter / source.total for name, source in sources.items()}
-    variance = (np.diag(chi["data"]) + np.diag(chi["model"])) / 2 + 1 / count
-    noise, pairs = 1 / design.total + 1 / count, np.triu_indices(n, 1)
-    squares = {
-        "means": (design.means - model.means) ** 2 / variance,
-        "correlations": ((chi["data"] - chi["model"]) ** 2 / np.outer(variance, variance))[pairs],
+@dataclass(frozen=True)
+class Effort:
+    """As many chains as the data have samples, within these bounds."""
+
+    fewest: int
+    most: int
+    sweeps: int
+
+
+THOROUGH = Effort(2_000, 20_000, 300)
+# A model that is not clearly right after a glance gets the thorough check.
+GLANCE = Effort(1_000, 20_000, 30)
+CLEARLY = 0.75
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The samples of a model, and how far their moments are from the data's."""
+
+    data: Design
+    model: Design
+    deviations: dict[str, float]
+
+    @property
+    def worst(self) -> float:
+        """The largest deviation, as a share of its limit."""
+        return max(value / LIMITS[name] for name, value in self.deviations.items())
+
+    @property
+    def passed(self) -> bool:
+        return self.worst < 1
+
+    def __str__(self) -> str:
+        up = [f"{100 * (1 + source.means.mean()) / 2:.3g} %" for source in (self.data, self.model)]
+        sizes = "{means:.1f}, {correlations:.1f} and {activity:.1f}".format(**self.deviations)
+        return (
+            f"its means, correlations and activity are off by {sizes} times the sampling noise, "
+            f"and spins are up {up[0]} of the time in the data and {up[1]} in the model"
+        )
+
+    def record(self, findings: Findings, *, with_moments: bool) -> None:
+        findings.attributes |= {f"check_{name}": value for name, value in self.deviations.items()}
+        findings.attributes["check"] = "passed" if self.passed else "failed"
+        for name, source in (("data", self.data), ("model", self.model)) * with_moments:
+            findings.variables[f"{name}_means"] = "row", source.means
+            chi = source.scatter / source.total
+            findings.variables[f"{name}_correlations"] = ("row", "column"), chi
+
+
+def _deviations(data: Design, model: Design) -> dict[str, float]:
+    noise = 1 / data.total + 1 / model.total
+    chi, model_chi = data.scatter / data.total, model.scatter / model.total
+    variance = (np.diag(chi) + np.diag(model_chi)) / 2 + 1 / model.total
+    # The variance of (s_i − m_i)(s_j − m_j). Rare spins that rise together add to it.
+    together = np.maximum(4 * np.outer(data.means, data.means) * chi - chi**2, 0)
+    squares = (chi - model_chi) ** 2 / (np.outer(variance, variance) + together)
+    # The number of spins that are in their rarer state. Small errors of one sign add up in it.
+    usual = np.where(data.means > 0, 1.0, -1.0)
+    shift = usual @ (data.means - model.means)
+    relative = {
+        "means": np.mean((data.means - model.means) ** 2 / variance),
+        "correlations": (squares.sum() - np.trace(squares)) / (squares.size - len(squares)),
+        "activity": shift**2 / (usual @ chi @ usual + len(usual) / model.total),
     }
-    deviations = {f"check_{k}": float(np.sqrt(v.mean() / noise)) for k, v in squares.items()}
-    return xr.Dataset(
-        {f"{name}_means": ("row", source.means) for name, source in sources.items()}
-        | {f"{name}_correlations": (("row", "column"), value) for name, value in chi.items()},
-        attrs=deviations
-        | {"check": "passed" if max(deviations.values()) < MAX_DEVIATION else "failed"},
-    )
+    return {name: float(np.sqrt(value / noise)) for name, value in relative.items()}
+
+
+def compare(
+    design: Design, couplings: Floats, fields: Floats, seed: int, effort: Effort = THOROUGH
+) -> Comparison:
+    """Sample the symmetrised model from random starts, as `sweep.sample` would."""
+    count = int(np.clip(design.total, effort.fewest, effort.most))
+    symmetric, bias = symmetric_model(couplings, fields, design.means * design.fields)
+    model = Design(sampler.run(symmetric, count, seed, effort.sweeps, fields=bias).samples)
+    return Comparison(design, model, _deviations(design, model))
+
+
+def screen(design: Design, couplings: Floats, fields: Floats, seed: int) -> Comparison:
+    """The comparison at a glance if that leaves no doubt, and else the thorough one."""
+    glance = compare(design, couplings, fields, seed, GLANCE)
+    return glance if glance.worst < CLEARLY else compare(design, couplings, fields, seed)

@@ -1,84 +1,157 @@
-"""A fit as text, as files and as a heat map."""
+"""A fit as text and as files."""
 
-import warnings
+import contextlib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sweep.arrays import Array
+from sweep.logs import ignoring_warnings
 from sweep.views import output, terminal
 
 FORMATS = (".csv", ".nc", ".zarr")
 
 
-def edges(fit: xr.Dataset) -> pd.DataFrame:
+def in_zero_one(fit: xr.Dataset) -> xr.Dataset:
+    """The fit with the parameters of the 0/1 convention in place of K and h, to be shown."""
+    names = [str(name) for name in fit.data_vars]
+    changed = {name.replace("_01", ""): fit[name] for name in names if "_01" in name}
+    changed |= {name: 4 * fit[name] for name in names if name.startswith("mean_couplings")}
+    return fit.assign(changed).assign_attrs(convention="0/1")
+
+
+def _title(fit: xr.Dataset, word: str) -> str:
+    """Titles say if the numbers are for 0/1, so that no reader takes them for K and h."""
+    return word + "_01" * ("convention" in fit.attrs)
+
+
+def edges(fit: xr.Dataset, *, every_pair: bool = False) -> pd.DataFrame:
     """Pairs with a coupling, strongest first. `coupling` is the mean of K_ij and K_ji."""
     matrix, names = fit.couplings.to_numpy(), fit.row.to_numpy()
     i, j = np.triu_indices(len(matrix), 1)
     forward, backward = matrix[i, j], matrix[j, i]
-    table = pd.DataFrame(
-        {"source": names[i], "target": names[j], "coupling": (forward + backward) / 2}
-    )
+    columns = {"source": names[i], "target": names[j]}
+    columns[_title(fit, "coupling")] = (forward + backward) / 2
+    if "edge_frequency" in fit:
+        stem = "mean_couplings" if "mean_couplings_low" in fit else "couplings"
+        columns |= {end: fit[f"{stem}_{end}"].to_numpy()[i, j] for end in ("low", "high")}
+        columns["frequency"] = fit.edge_frequency.to_numpy()[i, j]
     if not np.array_equal(forward, backward, equal_nan=True):
-        table = table.assign(source_row=forward, target_row=backward)
+        columns |= {"source_row": forward, "target_row": backward}
     order = np.argsort(-np.abs(forward + backward), kind="stable")
-    return pd.DataFrame(table.iloc[order[((forward != 0) | (backward != 0))[order]]])
+    shown = (forward != 0) | (backward != 0) | every_pair
+    return pd.DataFrame(pd.DataFrame(columns).iloc[order[shown[order]]])
 
 
-def fields_path(path: Path) -> Path:
-    return path.with_suffix(f".fields{path.suffix}")
+def beside(path: Path, part: str) -> Path:
+    """Where a CSV's `fields` or `intervals` go."""
+    return path.with_suffix(f".{part}{path.suffix}")
+
+
+def paths(path: Path, with_intervals: bool) -> list[Path]:
+    """All that `write` writes."""
+    parts = ["fields"] + ["intervals"] * with_intervals if path.suffix.lower() == ".csv" else []
+    return [path, *(beside(path, part) for part in parts)]
+
+
+def _tables(fit: xr.Dataset, as_edges: bool) -> list[pd.DataFrame]:
+    matrix = pd.DataFrame(fit.couplings.values, columns=fit.column.values)
+    matrix.insert(0, "", fit.row.values, allow_duplicates=True)
+    titles = {"fields": _title(fit, "field"), "converged": "converged", "gamma": "gamma"}
+    titles |= {"data_means": "mean", "fields_low": "low", "fields_high": "high"}
+    by_row = {title: fit[name].values for name, title in titles.items() if name in fit}
+    tables = [edges(fit) if as_edges else matrix, pd.DataFrame({"spin": fit.row.values} | by_row)]
+    return [*tables, edges(fit, every_pair=True)] if "edge_frequency" in fit else tables
 
 
 def write(fit: xr.Dataset, path: Path, *, as_edges: bool = False) -> None:
-    """Zarr or netCDF hold all of the fit. A CSV holds K, and a second one the fields."""
-    with output.replacing(path, FORMATS) as draft:
+    """Zarr or netCDF hold all of the fit. A CSV holds K; others, the fields and any intervals."""
+    with contextlib.ExitStack() as stack:
+        targets = paths(path, "edge_frequency" in fit)
+        drafts = [stack.enter_context(output.replacing(target, FORMATS)) for target in targets]
         if path.suffix.lower() == ".nc":
-            output.write_netcdf(fit, draft)
+            output.write_netcdf(fit, drafts[0])
         elif path.suffix.lower() == ".zarr":
-            with warnings.catch_warnings(action="ignore"):  # of consolidated metadata
-                fit.to_zarr(draft)
+            with ignoring_warnings():  # of consolidated metadata
+                fit.to_zarr(drafts[0])
         else:
-            matrix = pd.DataFrame(fit.couplings.values, columns=fit.column.values)
-            matrix.insert(0, "", fit.row.values, allow_duplicates=True)
-            output.write_csv(edges(fit) if as_edges else matrix, draft)
-            by_row = fit[["fields", "converged", "gamma"]].to_dataframe().reset_index()
-            with output.replacing(fields_path(path), FORMATS) as second:
-                output.write_csv(by_row.rename(columns={"row": "spin", "fields": "field"}), second)
+            for table, draft in zip(_tables(fit, as_edges), drafts, strict=True):
+                output.write_csv(table, draft)
 
 
-def describe(fit: xr.Dataset, top: int = 0) -> str:
-    a, n = fit.attrs, fit.sizes["row"]
-    gammas = fit.gamma.values[fit.converged.values]
-    lines = [("samples", f"{a['n_samples']:,.10g} of {n} spins"), ("mapping", a["mapping"])]
-    lines += [("note", note) for note in a["notes"].splitlines()]
-    lines += [("method", a["method"]), ("converged", f"{int(fit.converged.sum())} of {n} rows")]
-    if gammas.any():
-        span = f"{gammas.min():.3g}" + f" to {gammas.max():.3g}" * bool(np.ptp(gammas))
-        lines.append(("gamma", span + ", by cross-validation" * ("cv_loss" in fit)))
-    lines += [("l1", f"{a['l1']:.3g}")] * bool(a["l1"])
+def _span(values: Array) -> str:
+    return f"{values.min():.3g}" + f" to {values.max():.3g}" * bool(np.ptp(values))
+
+
+def _method_lines(fit: xr.Dataset) -> list[tuple[str, str]]:
+    a, solved = fit.attrs, fit.converged.values
+    method = a["method"] + (f", which chose {a['chosen']}" if "chosen" in a else "")
+    method += f", refined by {a['refined']}" if "refined" in a else ""
+    lines = [("method", method), ("converged", f"{solved.sum()} of {len(solved)} rows")]
+    if (gammas := np.nan_to_num(fit.gamma.values[solved])).any():
+        lines.append(("gamma", _span(gammas) + ", by cross-validation" * ("cv_gamma" in fit)))
+    if "ebic_l1" in fit:
+        lines.append(("l1", f"{_span(fit.ebic_l1.values)}, by EBIC"))
+    elif a["l1"]:
+        lines.append(("l1", f"{a['l1']:.3g}" + ", by cross-validation" * ("cv_l1" in fit)))
+    if a["l1"]:
+        pairs = len(solved) * (len(solved) - 1) // 2
+        lines.append(("edges", f"{len(edges(fit)):,} of {pairs:,} pairs"))
     if "q_star" in a:
         error = f" +/- {a['q_star_error']:.2g}" if "q_star_error" in a else ""
         lines.append(("q*", f"{a['q_star']:.3g}{error}, {a['q_star_source']}"))
+    return lines
+
+
+def _theory_lines(a: Mapping[str, Any]) -> list[tuple[str, str]]:
     if "no_theory" in a:
-        lines.append(("theory", f"no expected error: {a['no_theory']}"))
-    else:
-        needed = (
-            f"needs about {a['samples_for_target']:,} samples"
-            if "samples_for_target" in a
-            else "is beyond this method"
-        )
-        expected = f"expected error {a['expected_epsilon']:.3f} at q* = {a['theory_q_star']:.3g}"
-        lines.append(("theory", f"{expected}, before any symmetrising"))
-        lines.append(("", f"an error of {a['target_epsilon']:.3g} {needed}"))
+        return [("theory", f"no expected error: {a['no_theory']}")]
+    needed = "is beyond this method"
+    if "samples_for_target" in a:
+        needed = f"needs about {a['samples_for_target']:,} samples"
+    expected = f"expected error {a['expected_epsilon']:.3f} at q* = {a['theory_q_star']:.3g}"
+    return [
+        ("theory", f"{expected}, before any symmetrising"),
+        ("", f"an error of {a['target_epsilon']:.3g} {needed}"),
+    ]
+
+
+def _candidates(fit: xr.Dataset) -> str:
+    columns = ("candidate", "candidate_score", "candidate_gamma", "candidate_l1")
+    rows = [
+        (name, f"{score:.4f}", f"{gamma:.3g}", f"{l1:.3g}")
+        for name, score, gamma, l1 in zip(*(fit[name].values for name in columns), strict=True)
+    ]
+    return terminal.table(["candidate", "held-out score", "gamma", "l1"], rows, left=1)
+
+
+def _strongest(fit: xr.Dataset, top: int) -> str:
+    forms = {"source": "", "target": "", _title(fit, "coupling"): "+.4f"}
+    if "edge_frequency" in fit:
+        forms |= {"low": "+.4f", "high": "+.4f", "frequency": ".2f"}
+    values = edges(fit).head(top)[list(forms)].to_numpy(object)
+    rows = [tuple(map(format, row, forms.values())) for row in values]
+    return terminal.table(["spin", "spin", *list(forms)[2:]], rows, left=2)
+
+
+def describe(fit: xr.Dataset, top: int = 0) -> str:
+    """How the samples were read and fitted, and the `top` strongest pairs."""
+    a = fit.attrs
+    lines = [("samples", f"{a['n_samples']:,.10g} of {fit.sizes['row']} spins")]
+    lines += [("mapping", a["mapping"]), *(("note", note) for note in a["notes"].splitlines())]
+    lines += _method_lines(fit) + _theory_lines(a)
     if "check" in a:
-        sizes = f"{a['check_means']:.2f} and {a['check_correlations']:.2f} times the sampling noise"
-        lines.append(
-            ("check", f"{a['check']}: the model's means and correlations are off by {sizes}")
+        sizes = (
+            f"{a['check_means']:.2f}, {a['check_correlations']:.2f} and {a['check_activity']:.2f}"
         )
-    text = "\n".join(f"{key:<10} {value}" for key, value in lines)
-    if top:
-        strongest = edges(fit).head(top)[["source", "target", "coupling"]].to_numpy(object)
-        rows = [(i, j, f"{coupling:+.4f}") for i, j, coupling in strongest]
-        text += "\n\n" + terminal.table(["spin", "spin", "coupling"], rows, left=2)
-    return text
+        text = f"the model's means, correlations and activity are off by {sizes}"
+        lines.append(("check", f"{a['check']}: {text} times the sampling noise"))
+    lines += [(key, a[key]) for key in ("intervals", "convention") if key in a]
+    parts = ["\n".join(f"{key:<10} {value}" for key, value in lines)]
+    parts += [_candidates(fit)] if "candidate" in fit.coords else []
+    parts += [_strongest(fit, top)] if top else []
+    return "\n\n".join(parts)

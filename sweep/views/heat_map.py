@@ -16,7 +16,8 @@ def heat_map(fit: xr.Dataset) -> style.Picture:
     limit = float(np.nan_to_num(np.abs(matrix)).max()) or 1.0
     colours = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
     image = panel.imshow(matrix, cmap=colours, vmin=-limit, vmax=limit, interpolation="nearest")
-    figure.colorbar(image, label="coupling, $K_{ij}$", shrink=0.8)
+    label = "coupling for 0/1, $4K_{ij}$" if "convention" in fit.attrs else "coupling, $K_{ij}$"
+    figure.colorbar(image, label=label, shrink=0.8)
     shown = range(0, len(matrix), -(-len(matrix) // MAX_LABELS))
     labels = [style.literal(str(fit.row.values[i])[:24]) for i in shown]
     panel.set_xticks(shown, labels, rotation=90, fontsize=7)

@@ -29,7 +29,9 @@ def test_l1_matches_graphical_model_learning(case, code, objective):
     method = {"objective": objective, "l1": "auto", "symmetrize": True}
     found = sweep.fit(GML / f"{case}_samples.csv", method, counts=1)
     expected = np.loadtxt(GML / f"{case}_{code}_learned.csv", delimiter=",")
-    np.testing.assert_allclose(found.couplings + np.diag(found.fields), expected, atol=1e-5)
+    # Its diagonal holds the fields of the rows before they were symmetrised.
+    rows = sweep.fit(GML / f"{case}_samples.csv", method | {"symmetrize": False}, counts=1)
+    np.testing.assert_allclose(found.couplings + np.diag(rows.fields), expected, atol=1e-5)
 
 
 def test_auto_l1_is_the_published_rule():

@@ -1,0 +1,127 @@
+"""What is wrong or doubtful in a fit's samples, weights and result, with the columns concerned."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sweep.arrays import Floats
+from sweep.errors import InputError
+from sweep.inference.design import Design, RowState
+from sweep.inference.reconstruct import Reconstruction
+from sweep.methods.method import Method
+from sweep.methods.objectives import always_falls
+
+# Beyond this, one coupling alone fixes a pair of spins in all but 1 of 20,000 samples.
+HUGE_COUPLING = 5.0
+REGULARISE = "regularise (the default method, gamma or l1)"
+
+
+def _listed(items: Sequence[str]) -> str:
+    return "; ".join(items[:5]) + f"; and {len(items) - 5:,} more" * (len(items) > 5)
+
+
+def _counts(design: Design) -> tuple[float, Floats, Floats]:
+    """A number of samples with the sums of their spins and products, exact whatever the weights."""
+    n = design.n_spins
+    if design.total > 2**40 or (design.weights % 1).any():
+        design = Design(design.matrix[:, :n])
+    return design.total, np.round(design.total * design.means), design.gram[:n, :n]
+
+
+def _never_seen(total: float, sums: Floats, products: Floats, names: Sequence[str]) -> list[str]:
+    """The combinations of two spins that do not occur, unless one follows from the other."""
+    varied = np.abs(sums) < total
+    pairs = np.triu(varied[:, None] & varied & (np.abs(products) < total), 1)
+    return [
+        f"{names[i]} = {a:+d} with {names[j]} = {b:+d}"
+        for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1))
+        for i, j in np.argwhere(
+            pairs & (total + a * sums[:, None] + b * sums + a * b * products == 0)
+        )[:100_000]
+    ]
+
+
+def of_samples(design: Design, names: Sequence[str], method: Method) -> list[str]:
+    """Raise for what this method cannot fit; return warnings for what it can only regularise."""
+    n, warnings = design.n_spins, []
+    total, sums, products = _counts(design)
+    constant = np.abs(sums) == total
+    if constant.any():
+        columns = _listed([names[i] for i in np.flatnonzero(constant).tolist()])
+        text = f"constant columns, which tell nothing: {columns}. Leave them out (--drop-constant)"
+        if design.fields:
+            raise InputError(f"{text}: their fields would be infinite")
+        warnings.append(text)
+    # A user's estimator may have a regulariser of its own.
+    free = method.gamma == 0 and not method.l1 and not method.estimator
+    strongest = np.abs(products - total * np.eye(n)).max()
+    if strongest == total:
+        twins = np.triu(~constant[:, None] & ~constant & (np.abs(products) == total), 1)
+        listed = [
+            f"{names[i]} {'equals' if products[i, j] > 0 else 'mirrors'} {names[j]}"
+            for i, j in np.argwhere(twins)[:1000]
+        ]
+        text = f"duplicate columns: {_listed(listed)}. Leave one of each pair out (--ignore)"
+        if listed and free:
+            raise InputError(f"{text}, or {REGULARISE}: their couplings would be infinite")
+        warnings += [f"{text}: only the regulariser limits their couplings"] * bool(listed)
+    # A combination occurs (M ± Σs_i ± Σs_j ± Σs_i s_j)/4 times, which is seldom near 0.
+    if design.fields and 2 * np.abs(sums).max() + strongest >= total and _may_diverge(method):
+        absent = _never_seen(total, sums, products, names)
+        text = f"combinations that never occur: {_listed(absent)}"
+        if absent and free:
+            raise InputError(
+                f"{text}. An unregularised fit diverges on them; {REGULARISE}, or leave one "
+                "column of each pair out (--ignore)"
+            )
+        warnings += [f"{text}. Only the regulariser limits those couplings"] * bool(absent)
+    if free and method.has_rho and not method.joint and design.gram_inverse is None:
+        raise InputError(
+            f"{len(design.matrix):,} distinct samples of {n:,} spins are too few, or some columns "
+            f"follow from others, so an unregularised fit has no solution; {REGULARISE}"
+        )
+    return warnings
+
+
+def _may_diverge(method: Method) -> bool:
+    if not method.has_rho:
+        return method.objective == "max_likelihood"
+    return not method.closed_form and always_falls(method.rho(1.0))
+
+
+def of_weights(design: Design) -> list[str]:
+    """Weights that can hardly be repetitions give a wrong M, and so a wrong γ and error."""
+    taken = f"the weights sum to {design.total:.3g}, which is taken as the number of samples"
+    if design.total < 0.5 * len(design.matrix):
+        return [f"{taken}; if they are shares, multiply them by that number"]
+    # Where most patterns are never seen, real counts include some that were seen once or twice.
+    if design.weights.min() >= 5 and math.log2(len(design.matrix)) < design.n_spins - 1:
+        return [f"{taken}; if they are a survey's weights, divide them by their mean"]
+    return []
+
+
+def of_result(found: Reconstruction, names: Sequence[str]) -> list[str]:
+    """Rows that are not solved, and couplings that are too large to be believed."""
+    concerns = []
+    for state, problem, cause in (
+        (RowState.NO_SOLUTION, "have no solution", ", as other spins predict them without error"),
+        (RowState.FAILED, "did not converge", ""),
+    ):
+        if not (rows := [names[i] for i in np.flatnonzero(found.state == state)]):
+            continue
+        if found.reason:
+            concerns.append(f"the rows {problem}, and are NaN: {found.reason}")
+        else:
+            shown = ", ".join(rows[:8]) + ", ..." * (len(rows) > 8)
+            concerns.append(
+                f"{len(rows)} rows {problem}{cause}, and are NaN ({shown}); {REGULARISE}"
+            )
+    size = np.abs(found.couplings)
+    if (size > HUGE_COUPLING).any():
+        i, j = np.unravel_index(np.nanargmax(size), size.shape)
+        concerns.append(
+            f"the coupling of {names[i]} and {names[j]} is huge ({found.couplings[i, j]:.3g}), "
+            "and the data barely limit it; regularise more"
+        )
+    return concerns
