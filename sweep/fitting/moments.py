@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.arrays import Floats
+from sweep.arrays import Floats, Spins
 from sweep.fitting.model import symmetric_model
 from sweep.fitting.recipe import Findings
 from sweep.inference.design import Design
+from sweep.inference.likelihood import MAX_EXACT_SPINS
 from sweep.model import sampler
+from sweep.model.streams import Purpose, stream
 
 # In units of sampling noise; a model that is right gives about 1 or less. The first two are root
 # mean squares over all spins or pairs, and the last is a single number.
@@ -17,16 +19,17 @@ LIMITS = {"means": 2.0, "correlations": 2.0, "activity": 3.0}
 
 @dataclass(frozen=True)
 class Effort:
-    """As many chains as the data have samples, within these bounds."""
+    """As many chains as the data have samples, within bounds; none for few enough spins."""
 
     fewest: int
     most: int
     sweeps: int
+    exact_spins: int
 
 
-THOROUGH = Effort(2_000, 20_000, 300)
+THOROUGH = Effort(2_000, 20_000, 300, MAX_EXACT_SPINS)
 # A model that is not clearly right after a glance gets the thorough check.
-GLANCE = Effort(1_000, 20_000, 30)
+GLANCE = Effort(1_000, 20_000, 30, 16)
 CLEARLY = 0.75
 
 
@@ -82,13 +85,29 @@ def _deviations(data: Design, model: Design) -> dict[str, float]:
     return {name: float(np.sqrt(value / noise)) for name, value in relative.items()}
 
 
+def _exact_samples(couplings: Floats, fields: Floats, count: int, seed: int) -> Spins:
+    """By the weights of all states. Bit i of a state's number is set where s_i = −1."""
+    exponents = np.zeros(1)
+    for i, row in enumerate(couplings):
+        pull = fields[i : i + 1]
+        for coupling in row[:i]:
+            pull = np.concatenate([pull + coupling, pull - coupling])
+        exponents = np.concatenate([exponents + pull, exponents - pull])
+    sums = np.cumsum(np.exp(exponents - exponents.max()))
+    states = np.searchsorted(sums, sums[-1] * stream(seed, Purpose.CHAINS).random(count))
+    return np.asarray(1 - 2 * (states[:, None] >> np.arange(len(fields)) & 1), np.int8)
+
+
 def compare(
     design: Design, couplings: Floats, fields: Floats, seed: int, effort: Effort = THOROUGH
 ) -> Comparison:
-    """Sample the symmetrised model from random starts, as `sweep.sample` would."""
+    """Sample the symmetrised model: exactly, or else from random starts as `sweep.sample` does."""
     count = int(np.clip(design.total, effort.fewest, effort.most))
     symmetric, bias = symmetric_model(couplings, fields, design.means * design.fields)
-    model = Design(sampler.run(symmetric, count, seed, effort.sweeps, fields=bias).samples)
+    if design.n_spins <= effort.exact_spins:
+        model = Design(_exact_samples(symmetric, bias, count, seed))
+    else:
+        model = Design(sampler.run(symmetric, count, seed, effort.sweeps, fields=bias).samples)
     return Comparison(design, model, _deviations(design, model))
 
 

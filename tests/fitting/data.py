@@ -27,6 +27,15 @@ def rare_events(n, m, seed=0):
     return np.where(spikes > 0, 1, -1).astype(np.int8)
 
 
+def dichotomised(n, m, seed=0):
+    """Equally correlated Gaussians, each of which is cut at its 97th percentile."""
+    covariance = 0.22 + 0.78 * np.eye(n)
+    values = np.random.default_rng(seed).multivariate_normal(
+        np.zeros(n), covariance, m, method="cholesky"
+    )
+    return np.where(values > 1.88, 1, -1).astype(np.int8)
+
+
 def one_of_four(n, m, seed=0):
     """A Markov chain of four letters, each coded by three spins of which at most one is up."""
     rng = np.random.default_rng(seed)

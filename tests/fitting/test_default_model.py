@@ -27,7 +27,7 @@ def rate(fit):
 
 @pytest.fixture(scope="module")
 def spikes():
-    return data.rare_events(60, 4000)
+    return data.dichotomised(44, 6000)
 
 
 def test_a_model_with_a_second_phase_is_refined_unless_it_was_named(spikes):
@@ -66,6 +66,15 @@ def test_the_true_model_deviates_by_the_sampling_noise_even_for_rare_spins():
     assert found.deviations["correlations"] == pytest.approx(1, abs=0.2)
     shifted = moments.compare(found.data, couplings, fields + 0.07, 0, moments.GLANCE).deviations
     assert shifted["means"] < 2 < 3 < shifted["activity"]
+
+
+def test_few_spins_are_checked_exactly_however_cold_they_are():
+    # Random starts would end up and down equally often, and stay there.
+    couplings, fields = 0.5 * (1 - np.eye(10)), np.full(10, 0.05)
+    up = np.random.default_rng(0).random((3000, 1)) < 1 / (1 + np.exp(-2 * fields.sum()))
+    design = Design(np.where(up, 1, -1) * np.ones(10, np.int8), fields=True)
+    assert moments.compare(design, couplings, fields, 0).passed
+    assert not moments.compare(design, couplings, 0 * fields, 0).passed
 
 
 @pytest.mark.parametrize(
