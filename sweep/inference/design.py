@@ -52,6 +52,12 @@ class Problem:
     start: Floats | None = None
     tolerance: float | None = None
 
+    @property
+    def uniform_ridge(self) -> float:
+        """`ridge`, for a solver that has one for all rows and does not match it."""
+        assert isinstance(self.ridge, int | float)
+        return self.ridge
+
     def thresholds(self, design: "Design") -> Floats:
         """`l1` for each entry of each row."""
         thresholds = np.zeros((design.n_spins, design.width))
@@ -167,7 +173,8 @@ class Design:
         merged = copy.copy(self)
         for by_sample in ("codes", "_widened"):
             vars(merged).pop(by_sample, None)
-        merged.matrix, merged.weights = self.matrix[first], np.bincount(which, self.weights)
+        merged.matrix = self.matrix[first]
+        merged.weights = np.bincount(which, self.weights).astype(float)
         merged.transposed = np.ascontiguousarray(self.transposed[:, first])
         return merged
 

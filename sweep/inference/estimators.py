@@ -87,7 +87,7 @@ def _repeated(samples: Spins, weights: Floats, name: str) -> Spins:
             f"{name}; give it a parameter called weights"
         )
     rows = np.repeat(np.arange(len(samples)), counts.astype(np.int64))
-    return samples[np.random.default_rng(0).permutation(rows)]
+    return np.asarray(samples[np.random.default_rng(0).permutation(rows)])
 
 
 def _checked(result: Any, n_spins: int) -> Answer:

@@ -59,7 +59,8 @@ def matching_guess(design: Design, objective: Objective, q_star: float) -> Float
     kappa = typical_curvature(objective)
     delta = -float(objective.drho(np.zeros(1))[0]) / kappa
     ridges = np.nan_to_num(kappa / 2 * closed_form.matched_ridge(design, delta, q_star))
-    return np.maximum(ridges, 0.05 * kappa * design.total * (design.gram_inverse is None))
+    least = 0.05 * kappa * design.total if design.gram_inverse is None else 0.0
+    return np.asarray(np.maximum(ridges, least))
 
 
 def _preconditioner(

@@ -36,7 +36,7 @@ def solve(design: Design, problem: Problem) -> Answer:
     elif not regularised and design.gram_inverse is None:
         raise NoSolution(existence.TOO_FEW)
     solver = _Solver(design.distinct, problem)
-    ridge = solver.match() if problem.ridge is None else float(problem.ridge)
+    ridge = solver.match() if problem.ridge is None else problem.uniform_ridge
     solver.minimise(ridge)
     couplings, fields = solver.pairs.split(solver.x)
     if np.any(problem.l1):

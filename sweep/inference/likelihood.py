@@ -20,16 +20,21 @@ _BITS = 5  # of a state's number, transformed by one matrix product
 
 
 def max_likelihood(
-    design: Design, problem: Problem, rng: np.random.Generator, sweeps: int = 100, draws: int = 10
+    design: Design,
+    problem: Problem,
+    rng: np.random.Generator,
+    sweeps: int = 100,
+    draws: int = 10,
+    equilibrium: bool = True,
 ) -> Answer:
-    """`sweeps` and `draws` set the effort of the Monte Carlo fit, beyond MAX_EXACT_SPINS."""
+    """The options are those of the Monte Carlo fit."""
     if reason := existence.why_no_model(design, regularised=bool(problem.ridge)):
         raise NoSolution(reason)
-    if design.n_spins <= MAX_EXACT_SPINS:
+    if design.n_spins <= MAX_EXACT_SPINS and equilibrium:
         return _by_enumeration(design, problem)
-    from sweep.inference.monte_carlo import fit
+    from sweep.inference.monte_carlo import fit  # imports the sampler
 
-    return fit(design, problem, rng, sweeps, draws)
+    return fit(design, problem, rng, int(sweeps), int(draws), equilibrium)
 
 
 def _walsh(values: Floats) -> Floats:
@@ -55,10 +60,10 @@ def _by_enumeration(design: Design, problem: Problem) -> Answer:
     products = products[:-1]
     seen = np.unique((design.transposed < 0).T @ bits)
     target = pairs.averaged(design.gram[:n]) / design.total
-    ridge = pairs.penalised * problem.ridge / design.total
+    ridge = pairs.penalised * problem.uniform_ridge / design.total
 
     def exponents(x: Floats) -> Floats:
-        return _walsh(np.bincount(products, x, 2**n))
+        return _walsh(np.bincount(products, x, 2**n).astype(float, copy=False))
 
     def evaluate(x: Floats, exponent: Floats) -> tuple[float, Floats]:
         weights = np.exp(exponent - (top := exponent.max()))

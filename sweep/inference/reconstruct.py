@@ -12,7 +12,8 @@ from sweep.inference import closed_form, estimators
 from sweep.inference.design import Design, Problem, Rows, RowState
 from sweep.inference.fields import symmetrized
 from sweep.methods.method import Method
-from sweep.theory.predict import EnsembleLike, tuned
+from sweep.theory.coverage import EnsembleLike
+from sweep.theory.predict import tuned
 
 TRIAL_SPINS, TRIAL_SAMPLES, TRIAL_Q_STAR = 12, 600, 0.25
 
@@ -53,9 +54,10 @@ def reconstruct(
     n, reason = design.n_spins, ""
     unknown = method.needs_q_star and math.isnan(q_star)
     gamma, delta = (None, math.nan) if unknown else tuned(method, design.alpha, q_star, ensemble)
+    ridge = None if gamma is None else gamma * n
     problem = Problem(
         objective=method.rho(delta or math.nan),
-        ridge=None if gamma is None else gamma * n,
+        ridge=ridge,
         l1=design.total * method.l1_strength(n, design.total),
         q_star=q_star,
         logarithmic=method.objective == "log_screening",
@@ -68,7 +70,7 @@ def reconstruct(
         elif method.joint or not method.has_rho:
             rows, reason = _call(design, method, problem, rng or np.random.default_rng(0))
         elif method.closed_form:
-            rows = closed_form.solve(design, delta, problem.ridge, q_star)
+            rows = closed_form.solve(design, delta, ridge, q_star)
         else:
             from sweep.inference import iterative  # imports Numba, which planning does without
 

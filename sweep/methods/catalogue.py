@@ -7,13 +7,13 @@ class BuiltIn(NamedTuple):
     """A method that is not a ρ, and so is a function, as users' estimators are.
 
     `function` is in `sweep.inference`. It is imported only when it is first run, and is called
-    as `sweep.inference.estimators` describes. `options` are whole numbers, given with their
-    largest values.
+    as `sweep.inference.estimators` describes. `options` gives the largest value of each
+    option that is a whole number, and None for one that is true or false.
     """
 
     function: str
     takes_gamma: bool = False
-    options: tuple[tuple[str, int], ...] = ()
+    options: tuple[tuple[str, int | None], ...] = ()
 
 
 BUILT_IN = {
@@ -22,7 +22,9 @@ BUILT_IN = {
     "sessak_monasson": BuiltIn("approximations:sessak_monasson"),
     "bethe": BuiltIn("approximations:bethe"),
     "max_likelihood": BuiltIn(
-        "likelihood:max_likelihood", True, (("sweeps", 100_000), ("draws", 1_000))
+        "likelihood:max_likelihood",
+        True,
+        (("sweeps", 100_000), ("draws", 1_000), ("equilibrium", None)),
     ),
 }
 # These are minimised row by row, unless the method is joint, and may have an L1 penalty.

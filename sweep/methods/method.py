@@ -255,7 +255,10 @@ def _check_options(method: Method) -> None:
             raise InputError(f"{method.objective} takes no options")
         if key not in limits:
             raise InputError(unknown("option", key, limits))
-        checks.integer(value, key, 1, limits[key])
+        if limit := limits[key]:
+            checks.integer(value, key, 1, limit)
+        elif not isinstance(value, bool):
+            raise InputError(f"{key} must be true or false, not {value!r:.60}")
 
 
 def _check_settings(m: Method) -> None:

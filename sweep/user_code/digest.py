@@ -118,11 +118,11 @@ class Survey:
         code, namespace = function.__code__, function.__globals__
         if not (is_local(namespace) or self._is_own(namespace.get("__name__"))):
             # Libraries move their functions between private modules.
-            name = str(function.__module__).partition(".")[0], function.__qualname__
+            known_as = str(function.__module__).partition(".")[0], function.__qualname__
             wrapped = getattr(function, "__wrapped__", None)
             made_for_the_user = "<locals>" in function.__qualname__
             return (
-                name,
+                known_as,
                 self._of(wrapped),
                 self._of(function.__closure__ if made_for_the_user else 0),
             )

@@ -151,7 +151,7 @@ def plain_options(options: object) -> dict[str, Any]:
         if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
             return {str(key): plain(value[key], name) for key in sorted(value)}
         for kind in (bool, int, float, str):
-            if isinstance(value, kind) and (kind is not float or math.isfinite(value)):
+            if isinstance(value, kind) and (not isinstance(value, float) or math.isfinite(value)):
                 return kind(value)
         if value is None:
             return None
