@@ -60,7 +60,7 @@ def ranking(cube: xr.Dataset, measure: str) -> pd.DataFrame:
     found = winners(cube, measure)
 
     def by_method(values: xr.DataArray) -> pd.DataFrame:
-        table = values.transpose("n_spins", "alpha", "q_star", "method").to_numpy()
+        table = values.transpose("n_spins", "alpha", "q_star", ..., "method").to_numpy()
         return pd.DataFrame(table.reshape(-1, cube.sizes["method"]), columns=cube.method.values)
 
     competes, leads = by_method(found.competes), by_method(found.leads)
@@ -80,6 +80,9 @@ def ranking(cube: xr.Dataset, measure: str) -> pd.DataFrame:
         "seconds": np.nan,
     }
     if cost := cost_name(cube):
-        seconds, _ = seeds.over_seeds(*seeds.counted_values(cube, cost))
-        table["seconds"] = by_method(seconds).where(competes).median()
+        # A median over cells, because a worker's first ones also wait for imports and compilation.
+        seconds = contents.in_memory(cube[cost]).where(
+            found.competes & (cube.status == Status.DONE)
+        )
+        table["seconds"] = by_method(seconds).median()
     return pd.DataFrame(table).sort_values(["place", "gap"], kind="stable")

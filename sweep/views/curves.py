@@ -171,7 +171,9 @@ def _draw_series(
     if rows.x.isna().all():  # a method without the option on the x axis: a level to compare with
         for level, hollow in zip(shown[y], _is_biased(shown, y), strict=True):
             ends: dict[str, Any] = {"marker": marker, "mfc": "white" if hollow else colour}
-            panel.axhline(level, color=colour, lw=0.9, ms=style.marker_size(marker), **ends)
+            panel.axhline(
+                level, color=colour, lw=0.9, ms=style.marker_size(marker), clip_on=False, **ends
+            )
         return
     biased = _is_biased(shown, y)
     for part, face in ((shown[~biased], colour), (shown[biased], "white")):

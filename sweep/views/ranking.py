@@ -31,7 +31,7 @@ def error_against_cost(cube: xr.Dataset, y: str) -> style.Drawn:
     by_cost = placed[~partial].sort_values(["seconds", column])
     front = by_cost[by_cost[column] < by_cost[column].cummin().shift(fill_value=np.inf)]
     panel.step(front.seconds, front[column], where="post", color="0.75", lw=1, zorder=1)
-    looks, keys = style.looks(style.in_order(placed.index)), []
+    looks, keys = style.looks(style.in_order(table.index)), []
     for place, name in enumerate(placed.index, 1):
         (colour, marker), row = looks[name], placed.loc[name]
         face, size = "white" if partial[name] else colour, style.marker_size(marker, 7)
