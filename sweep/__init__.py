@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from sweep.errors import TryAgain as TryAgain
     from sweep.fitting.fit import estimate_q_star as estimate_q_star
     from sweep.fitting.fit import fit as fit
+    from sweep.fitting.like import workflow_like as workflow_like
+    from sweep.fitting.score import score as score
     from sweep.methods.objectives import Objective as Objective
     from sweep.model.ensembles import Ensemble as Ensemble
     from sweep.model.ensembles import draw_couplings as draw_couplings
@@ -57,6 +59,8 @@ _MODULES = {
     "model.sampler": ["sample"],
     "methods.objectives": ["Objective"],
     "fitting.fit": ["fit", "estimate_q_star"],
+    "fitting.score": ["score"],
+    "fitting.like": ["workflow_like"],
     "data.samples": ["read_samples"],
     "views.heat_map": ["heat_map"],
     "errors": ["SweepError", "InputError", "StoreError", "TryAgain", "NoSolution", "SweepWarning"],

@@ -89,4 +89,6 @@ def console() -> int:
     """`main`, in a process of its own."""
     gc.set_threshold(50_000)  # importing the numerical stack makes many objects, and no garbage
     with stopping_on_signals(until_exit=True):
-        return main()
+        status = main()
+    gc.freeze()  # so that the exit does not look through them all
+    return status

@@ -36,6 +36,18 @@ def declare(add: Add) -> None:
 
 
 def execute(arguments: Namespace) -> int:
+    from sweep.clusters.local_workers import head_start
+    from sweep.engine import WORKER_MODULES
+    from sweep.workflow import profiles
+
+    if arguments.dry_run:
+        return _run(arguments)
+    profile = profiles.load(arguments.cluster, arguments.profile, arguments.workers)
+    with head_start(profile, WORKER_MODULES):  # local workers import while the client does
+        return _run(arguments)
+
+
+def _run(arguments: Namespace) -> int:
     from sweep.cube.growth import as_in
     from sweep.engine.dry_run import describe_run
     from sweep.engine.run import Run

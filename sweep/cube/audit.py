@@ -1,8 +1,7 @@
 """Checks every cell of a cube, and lists what is damaged. It writes nothing."""
 
-import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +10,10 @@ import numpy as np
 from sweep.arrays import Array, Mask
 from sweep.cube import checksums, schema, store
 from sweep.cube.checked import CheckedCells
+from sweep.cube.chunks import Chunk, StoredArray
 from sweep.cube.location import is_damage
 from sweep.cube.schema import CELL, CHECKSUM, STATUS, Status, Variable
-from sweep.cube.source import Places, Source, as_slice, parts
+from sweep.cube.source import Places, Source, as_slice, own_places, parts
 from sweep.cube.store import Cube
 from sweep.errors import StoreError
 
@@ -57,43 +57,27 @@ class _Tolerant(Source):
         return self._source.remedy()
 
     def read(self, variable: Variable, places: Places) -> Array:
-        return self._read(variable.name, variable, places, self._source.read, variable)
+        if not isinstance(self._source, Cube):
+            return self._source.read(variable, places)
+        return self._read(self._source.arrays[variable.name], own_places(variable, places))
 
     def read_checksums(self, variable: Variable, places: Places) -> Array:
-        folder, read = f"{checksums.FOLDER}/{variable.name}", self._source.read_checksums
-        return self._read(folder, CHECKSUM, places, read, variable)
+        assert isinstance(self._source, Cube)
+        return self._read(self._source.arrays.checksums(variable.name), places)
 
-    def _read(
-        self,
-        folder: str,
-        like: Variable,
-        places: Places,
-        read: Callable[[Variable, Places], Array],
-        variable: Variable,
-    ) -> Array:
-        try:
-            return read(variable, places)
-        except Exception as error:
-            if not is_damage(error) or not isinstance(self._source, Cube):
-                raise
-        arrays = self._source.arrays
-        array = arrays[folder] if like is variable else arrays.checksums(variable.name)
-        given = dict(zip(CELL, places, strict=True))
-        wanted = [given.get(d, np.arange(n)) for d, n in zip(like.dims, array.shape, strict=True)]
-        values = np.full([*map(len, wanted)], like.fill, like.dtype)
-        chunk_of = [positions // step for positions, step in zip(wanted, array.chunks, strict=True)]
-        for chunk in itertools.product(*map(np.unique, chunk_of)):
-            inside = [owners == number for owners, number in zip(chunk_of, chunk, strict=True)]
+    def _read(self, array: StoredArray, places: Places) -> Array:
+        def read_chunk(chunk: Chunk) -> Array:
             try:
-                index = tuple(p[mine] for p, mine in zip(wanted, inside, strict=True))
-                values[np.ix_(*inside)] = array.oindex[index]
+                return array.read_chunk(chunk)
             except Exception as error:
                 if not is_damage(error):
                     raise
-                if (key := _key(folder, chunk)) not in self._damage.unreadable:
-                    self._damage.unreadable.append(key)
-                    self._damage.findings.append(f"{key} is damaged")
-        return values
+            if (key := array.key(chunk)) not in self._damage.unreadable:
+                self._damage.unreadable.append(key)
+                self._damage.findings.append(f"{key} is damaged")
+            return array.blank()
+
+        return array.read(places, read_chunk)
 
 
 def _key(folder: str, chunk: Any) -> str:

@@ -6,15 +6,14 @@ whole, so the caller must not have two writes to one tile under way.
 
 import json
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sweep.arrays import Array, Mask
 from sweep.cube import checksums, schema
 from sweep.cube.checksums import Labels
+from sweep.cube.chunks import StoredArray, concurrently
 from sweep.cube.lock import Ticket
 from sweep.cube.schema import CELL, Status, Variable
 from sweep.cube.source import Source, as_slice, parts
@@ -62,28 +61,13 @@ class Cells:
             yield tuple(tile.tolist()), self[(tiles == tile).all(axis=1)]
 
 
-def write_bulk(array: Any, position: tuple[int, ...], values: Array) -> int:
+def write_bulk(array: StoredArray, position: tuple[int, ...], values: Array) -> int:
     """Store one cell's matrix, samples or fields, in whole chunks. Returns their digest."""
     step, length = array.chunks[len(position)], array.shape[len(position)]
     padding = min(-len(values) % step, length - len(values))
     padded = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1)) if padding else values
     array[(*position, slice(len(padded)))] = padded
     return checksums.digest(values)
-
-
-def _assign(array: Any, index: Array, values: Array) -> None:
-    """Set the values at these positions along the array's first axes, one chunk at a time."""
-    if not len(index):
-        return
-    steps = np.array(array.chunks[: index.shape[1]])
-    chunk_of = np.ravel_multi_index(tuple((index // steps).T), array.cdata_shape[: len(steps)])
-    for chunk in np.unique(chunk_of):
-        mine = chunk_of == chunk
-        first = index[mine][0] // steps * steps
-        region = tuple(map(slice, first.tolist(), (first + steps).tolist()))
-        stored = np.array(array[region])
-        stored[tuple((index[mine] - first).T)] = values[mine]
-        array[region] = stored
 
 
 @dataclass(frozen=True)
@@ -130,24 +114,23 @@ class TileWrite:
 
             if not self.fill_in:
                 self._begin()
-            with ThreadPoolExecutor(8 if location.remote else 1) as pool:
-                list(pool.map(write, self.variables))
+            concurrently(location, write, self.variables)
             if self.fill_in:
                 return
             fence()
             checksum = checksums.of_results(self.labels, status, self.cells.values)
-            _assign(self.arrays["checksum"], index, checksum)
+            self.arrays["checksum"].set_points(index, checksum)
             vouching = checksums.of_status(self.labels, status, checksum)
-            _assign(self.arrays.checksums("status"), index, vouching)
+            self.arrays.checksums("status").set_points(index, vouching)
             self.ticket.check()
             fence()
-            _assign(self.arrays["status"], index, status)
+            self.arrays["status"].set_points(index, status)
 
     def _as_stored(self) -> Mask:
         """The cells that came out as they did before. Only these may gain a variable."""
         same = np.ones(len(self.cells), bool)
         for name in ("status", "R", "q"):
-            stored = self.arrays[name].vindex[tuple(self.cells.index.T)]
+            stored = self.arrays[name].at_points(self.cells.index)
             same &= agree(self.cells.values[name], stored)
         return same
 
@@ -156,8 +139,8 @@ class TileWrite:
         location, cells, flags = self.ticket.location, self.cells, self.arrays["status"]
         for method_chunk in np.unique(cells.index[:, 2] // flags.chunks[2]).tolist():
             chunk = (*self.tile[:2], method_chunk, self.tile[2])
-            if location.read("/".join(["status/c", *map(str, chunk)])) is None:
-                flags.blocks[chunk] = Status.PENDING.value
+            if location.read(flags.key(chunk)) is None:
+                flags.write_chunk(chunk, flags.blank())
         if (failed := cells.values["status"] == Status.FAILED).any():
             key = f"{_FAILURES}/{'.'.join(map(str, self.tile))}.json"
             places = (",".join(map(str, place)) for place in cells.index[failed])
@@ -171,10 +154,10 @@ class TileWrite:
         # The checksum goes first, so that a shared value always has one that fits it.
         if variable not in schema.RESULTS:
             sums = checksums.of_variable(self.labels, variable, checksums.digests(values, 1))
-            _assign(self.arrays.checksums(variable.name), index[wanted], sums[wanted])
+            self.arrays.checksums(variable.name).set_points(index[wanted], sums[wanted])
         if variable not in schema.BULK:
             axes = [axis for axis, dim in enumerate(CELL) if dim in variable.dims]
-            _assign(self.arrays[variable.name], index[wanted][:, axes], values[wanted])
+            self.arrays[variable.name].set_points(index[wanted][:, axes], values[wanted])
 
 
 def save(ticket: Ticket, cube: Cube, cells: Cells) -> None:

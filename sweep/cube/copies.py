@@ -5,7 +5,7 @@ what it holds. It is only ever read.
 """
 
 import zipfile
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,25 +16,15 @@ import xarray as xr
 
 from sweep.arrays import Array
 from sweep.cube import schema
-from sweep.cube.layout import Layout
+from sweep.cube.layout import Layout, layout_in
 from sweep.cube.location import Location
-from sweep.cube.schema import CELL, FORMAT_VERSION, Variable
+from sweep.cube.schema import CELL, Variable
 from sweep.cube.source import Places, Source, as_slice
 from sweep.errors import InputError, missing_extra
 from sweep.logs import ignoring_warnings
 
 _HDF5 = b"\x89HDF"
 _ZARR_ROOTS = ("zarr.json", ".zgroup")
-
-
-def layout_in(attributes: Mapping[str, Any], location: Location) -> Layout:
-    """The layout in a cube's attributes. A newer format is refused."""
-    if (version := attributes["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{location} has format_version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade ising-sweep to open it"
-        )
-    return Layout.from_json(attributes["layout"])
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from sweep.arrays import Array
 from sweep.cube import coordinates, schema
 from sweep.cube.schema import CELL, FORMAT_VERSION, Variable
+from sweep.errors import InputError
 from sweep.model.ensembles import beta_from_q_star
 from sweep.theory.spectra import THEORIES
 
@@ -154,6 +155,16 @@ class Layout:
         return {
             v.name: coordinates.as_array(v, values[v.name]) for v in self.coordinate_variables()
         }
+
+
+def layout_in(attributes: Mapping[str, Any], location: object) -> Layout:
+    """The layout in a cube's attributes. A newer format is refused."""
+    if (version := attributes["format_version"]) > FORMAT_VERSION:
+        raise InputError(
+            f"{location} has format_version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade ising-sweep to open it"
+        )
+    return Layout.from_json(attributes["layout"])
 
 
 def _runs(values: Sequence[int]) -> list[list[int]]:

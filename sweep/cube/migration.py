@@ -13,7 +13,7 @@ from sweep.cube import audit, checksums, curves, schema, store
 from sweep.cube.checked import CheckedCells
 from sweep.cube.lock import Ticket
 from sweep.cube.schema import FORMAT_VERSION
-from sweep.cube.source import Places, as_slice, parts
+from sweep.cube.source import Places, parts
 from sweep.cube.store import Cube
 from sweep.errors import StoreError
 
@@ -37,7 +37,7 @@ def migrate(ticket: Ticket, cube: Cube) -> Cube:
 
 
 def _write_checksums(cube: Cube, places: Places) -> None:
-    cells, region = CheckedCells.open(cube, places), tuple(map(as_slice, places))
+    cells = CheckedCells.open(cube, places)
     if not cells.checksum.any():
         return
     for variable in cube.layout.cell_variables():
@@ -47,10 +47,10 @@ def _write_checksums(cube: Cube, places: Places) -> None:
                 values, sound = some.inspect(variable)
                 found = checksums.of_variable(some.labels, variable, some.numbers(variable, values))
                 sums[np.ix_(*index)] = np.where(sound & (some.checksum != 0), found, 0)
-            cube.arrays.checksums(variable.name)[region] = sums
+            cube.arrays.checksums(variable.name)[places] = sums
     results = {variable.name: cells.read(variable) for variable in schema.RESULTS}
     checksum = checksums.of_results(cells.labels, cells.status, results)
-    cube.arrays.checksums("status")[region] = checksums.of_status(
+    cube.arrays.checksums("status")[places] = checksums.of_status(
         cells.labels, cells.status, checksum
     )
-    cube.arrays["checksum"][region] = np.where(cells.checksum != 0, checksum, 0)
+    cube.arrays["checksum"][places] = np.where(cells.checksum != 0, checksum, 0)

@@ -157,7 +157,7 @@ def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
     methods = dict(sorted(whole.methods.items()))
     whole = replace(whole, methods=methods, version=version, labelled=labelled, unfilled=())
     # These are made anew, for the methods and the values of q* of all sizes.
-    derived = {"beta"} | {
+    derived = {"beta", "n_samples"} | {
         v.name for one in layouts for v in one.coordinate_variables() if v.dims == ("method",)
     } - {"method"}
     extras = ("row", "column", "sample", "spin")  # labelled, so that unlike lengths are padded
@@ -169,7 +169,7 @@ def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
         [cube.drop_vars(derived, errors="ignore") for cube in cubes],
         "n_spins",
         data_vars="all",
-        coords=["n_samples"],
+        coords="minimal",
         compat="equals",
         join="outer",
         fill_value=fills | {"status": Status.NOT_NEEDED.value},  # outside that size's grid
@@ -179,6 +179,8 @@ def _joined(cubes: list[xr.Dataset]) -> xr.Dataset:
     labels = {
         v.name: (v.dims, values[v.name], coordinates.attributes(v, targeted=True))
         for v in whole.coordinate_variables()
-        if v.name in derived
+        if v.name in derived - {"n_samples"}
     }
+    counts = np.round(np.outer(joined.n_spins, joined.alpha)).astype(np.int64)
+    labels["n_samples"] = (("n_spins", "alpha"), counts, cubes[0].n_samples.attrs)
     return joined.assign_coords(labels).assign_attrs(layout=whole.to_json(), format_version=version)

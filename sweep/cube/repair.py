@@ -14,7 +14,6 @@ from sweep.cube.audit import Damage
 from sweep.cube.layout import Layout
 from sweep.cube.lock import Ticket
 from sweep.cube.schema import Status
-from sweep.cube.source import as_slice
 from sweep.cube.store import Cube
 
 DAMAGED = f"{store.PRIVATE}/damaged"
@@ -28,7 +27,7 @@ def mend_cells(ticket: Ticket, cube: Cube, damage: Damage) -> None:
         for key in damage.unreadable:
             location.write(f"{DAMAGED}/{key.replace('/', '.')}", location.read(key) or b"")
         for places in damage.lost_status:
-            cube.arrays["status"][tuple(map(as_slice, places))] = Status.PENDING.value
+            cube.arrays["status"][places] = Status.PENDING.value
         cells.mark(ticket, cube, damage.cells, Status.PENDING)
         for key in damage.unreadable:
             if not key.startswith("status/"):
@@ -56,7 +55,7 @@ def grow(ticket: Ticket, cube: Cube, layout: Layout) -> Cube:
     if layout.unfilled == old.unfilled:
         new[tuple(map(slice, old.shape))] = False
     if new.any():
-        grown = Cube(cube.location, layout, store.documents(layout)[1])
+        grown = store.unpublished(cube.location, layout)
         damage = audit.audit(grown, thorough=True, where=new)
         # Only a finished status is vouched for; another copy's failures are not ours.
         outside = np.ones(layout.shape, bool)

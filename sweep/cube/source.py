@@ -13,7 +13,7 @@ from sweep.arrays import Array
 from sweep.cube.checksums import Labels
 from sweep.cube.layout import Layout
 from sweep.cube.location import Location
-from sweep.cube.schema import Variable
+from sweep.cube.schema import CELL, Variable
 
 # Positions along each of CELL. They stand for all their combinations.
 Places = tuple[Array, ...]
@@ -21,6 +21,11 @@ Places = tuple[Array, ...]
 
 def everywhere(shape: Sequence[int]) -> Places:
     return tuple(np.arange(length) for length in shape)
+
+
+def own_places(variable: Variable, places: Places) -> Places:
+    """Those along the axes that this variable has."""
+    return tuple(own for dim, own in zip(CELL, places, strict=True) if dim in variable.dims)
 
 
 def parts(shape: Sequence[int], steps: Sequence[int]) -> Iterator[Places]:

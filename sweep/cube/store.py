@@ -5,36 +5,27 @@ replaced atomically and last, so it is the one point at which a creation or a gr
 effect. The coordinates and the arrays' own metadata are derived from it.
 """
 
-import functools
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.storage import MemoryStore
-
 from sweep import provenance
 from sweep.arrays import Array
-from sweep.cube import checksums, coordinates, copies
-from sweep.cube.layout import Layout
+from sweep.cube import checksums, chunks, coordinates
+from sweep.cube.chunks import StoredArray
+from sweep.cube.layout import Layout, layout_in
 from sweep.cube.location import Location
 from sweep.cube.lock import Ticket
-from sweep.cube.schema import CELL, Variable
-from sweep.cube.source import Places, Source, as_slice
+from sweep.cube.schema import Variable
+from sweep.cube.source import Places, Source, own_places
 from sweep.errors import InputError, StoreError
 
 ROOT = "zarr.json"
 PRIVATE = "_sweep"
 # The root as it was after the latest growth, from which a lost one is restored.
 SPARE_ROOT = f"{PRIVATE}/spare-root.json"
-
-
-def _opened(where: Any, folder: str, metadata: Any, *, write_empty: bool) -> Any:
-    config: Any = {"write_empty_chunks": write_empty}
-    return zarr.Array(zarr.AsyncArray(metadata, zarr.storage.StorePath(where, folder), config))
+_GROUP: dict[str, Any] = {"attributes": {}, "zarr_format": 3, "node_type": "group"}
 
 
 @dataclass(frozen=True)
@@ -44,19 +35,12 @@ class Arrays:
     location: Location
     metadata: dict[str, Any]
 
-    def _array(self, folder: str, like: str) -> Any:
-        # A status chunk of zeros must exist, to be missed if it is lost. Zarr deletes the empty
-        # chunks that it does not write, which a bucket may not permit.
-        write_empty = folder == "status" or self.location.remote
-        where = self.location.zarr_store(read_only=False)
-        return _opened(where, folder, self.metadata[like], write_empty=write_empty)
+    def __getitem__(self, name: str) -> StoredArray:
+        return StoredArray(self.location, name, self.metadata[name])
 
-    def __getitem__(self, name: str) -> Any:
-        return self._array(name, name)
-
-    def checksums(self, name: str) -> Any:
+    def checksums(self, name: str) -> StoredArray:
         """A variable's checksums, which are laid out like the variable `checksum`."""
-        return self._array(f"{checksums.FOLDER}/{name}", "checksum")
+        return StoredArray(self.location, f"{checksums.FOLDER}/{name}", self.metadata["checksum"])
 
     def only(self, variables: Iterable[Variable]) -> "Arrays":
         return Arrays(self.location, {v.name: self.metadata[v.name] for v in variables})
@@ -83,11 +67,10 @@ class Cube(Source):
         return self.layout.labelled
 
     def read(self, variable: Variable, places: Places) -> Array:
-        index = [as_slice(p) for dim, p in zip(CELL, places, strict=True) if dim in variable.dims]
-        return np.asarray(self.arrays[variable.name].oindex[tuple(index)])
+        return self.arrays[variable.name][own_places(variable, places)]
 
     def read_checksums(self, variable: Variable, places: Places) -> Array:
-        return np.asarray(self.arrays.checksums(variable.name).oindex[tuple(map(as_slice, places))])
+        return self.arrays.checksums(variable.name)[places]
 
     def remedy(self) -> str:
         return f"run `sweep verify {self.location} --repair`, and then the workflow"
@@ -107,7 +90,7 @@ class LostRoot(StoreError):
 def _parsed(location: Location, raw: bytes | None) -> Cube | None:
     try:
         root = json.loads(raw or b"")
-        return Cube(location, copies.layout_in(root["attributes"], location), root)
+        return Cube(location, layout_in(root["attributes"], location), root)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError):
@@ -123,25 +106,23 @@ def spare(location: Location) -> Cube | None:
 def _is_ours(cube: Cube) -> bool:
     """Whether the store can be checked and written as its layout says, unlike a copy."""
     location, layout = cube.location, cube.layout
-    listed = (cube.root.get("consolidated_metadata") or {}).get("metadata") or {}
-    if "status" in listed:
-        described = listed["status"]
-    elif not location.names(PRIVATE):
-        return False
-    else:  # a tool that edits attributes may drop the consolidated metadata
-        cube.root["consolidated_metadata"] = documents(layout)[1]["consolidated_metadata"]
-        return True
-    shaped = tuple(described["shape"]) == layout.shape
-    chunked = tuple(described["chunk_grid"]["configuration"]["chunk_shape"]) == layout.chunks
-    if not (shaped and chunked and all(v.name in listed for v in layout.variables())):
+    expected = _root(layout)["consolidated_metadata"]
+    if not cube.root.get("consolidated_metadata"):  # a tool that edits attributes may drop it
+        if not location.names(PRIVATE):
+            return False
+        cube.root["consolidated_metadata"] = expected
+    listed = cube.arrays.metadata
+    if not all(chunks.same_encoding(listed.get(n, {}), x) for n, x in expected["metadata"].items()):
         return False
     # xarray marks each array of numbers that it writes.
     if "_FillValue" in listed["R"]["attributes"] and not location.names(PRIVATE):
         return False
-    if layout.labelled:
-        # Without that folder the results can still be read as a copy's are, so none is given up.
-        return bool(location.names(checksums.FOLDER) or not location.names("status/c"))
-    return True
+    # Without that folder the results can still be read as a copy's are, so none is given up.
+    return (
+        not layout.labelled
+        or bool(location.names(checksums.FOLDER))
+        or not location.names("status/c")
+    )
 
 
 def find_source(location: Location) -> Source | None:
@@ -166,6 +147,8 @@ def find_source(location: Location) -> Source | None:
             raise LostRoot(
                 f"{location}/{ROOT} is missing or damaged, so the cube's axes are unknown; {remedy}"
             )
+        from sweep.cube import copies  # imports xarray, which workers do without
+
         if copy := copies.find(location):
             return copy
     raise InputError(
@@ -204,34 +187,38 @@ def publish(ticket: Ticket, layout: Layout, old: Cube | None, **attributes: Any)
 
     To add cells to an existing cube, call `repair.grow`, which first clears their place.
     """
-    files, root = documents(layout)
+    root = _root(layout)
     created = {"created": provenance.now(), "versions": provenance.versions()}
     before = old.root["attributes"] if old else {"provenance": json.dumps(created)}
     root["attributes"] = before | root["attributes"]
     cube = Cube(ticket.location, layout, root)
+
+    def write(file: tuple[str, bytes]) -> None:
+        if old is None or ticket.location.read(file[0]) != file[1]:
+            ticket.location.write(*file, durable=False)
+
     with ticket.location.errors("write to"):
         ticket.check()
-        for key, data in files.items():
-            if old is None or ticket.location.read(key) != data:
-                ticket.location.write(key, data)
+        for files in _derived_files(cube):
+            chunks.concurrently(ticket.location, write, list(files.items()))
         cube.commit(ticket, **attributes)
         if layout.labelled:
             ticket.location.write(SPARE_ROOT, json.dumps(root).encode())
     return cube
 
 
-def documents(layout: Layout) -> tuple[dict[str, bytes], dict[str, Any]]:
-    """The files of an empty cube, and apart from them its root."""
-    values, files = layout.coordinates(), {}
-    for variable in layout.variables():
-        files |= _array_files(layout, variable, values.get(variable.name))
-    group: dict[str, Any] = {"attributes": {}, "zarr_format": 3, "node_type": "group"}
-    # Groups, so that a reader that lists the store does not stumble on these folders.
-    for folder in (PRIVATE, checksums.FOLDER) if layout.version > 1 else (PRIVATE,):
-        files[f"{folder}/{ROOT}"] = json.dumps(group).encode()
-    arrays = {v.name: json.loads(files[f"{v.name}/{ROOT}"]) for v in layout.variables()}
+def unpublished(location: Location, layout: Layout) -> Cube:
+    """The cube as it would be with this layout. Nothing is written."""
+    return Cube(location, layout, _root(layout))
+
+
+def _root(layout: Layout) -> dict[str, Any]:
+    arrays = {}
+    for v in layout.variables():
+        attributes = coordinates.attributes(v, targeted=layout.targeted)
+        arrays[v.name] = chunks.metadata(v, layout.shape_of(v), layout.chunks_of(v), attributes)
     names = [v.name for v in layout.coordinate_variables() if v.dims != (v.name,)]
-    root = group | {
+    return _GROUP | {
         "attributes": {
             "format_version": layout.version,
             "layout": layout.to_json(),
@@ -239,38 +226,19 @@ def documents(layout: Layout) -> tuple[dict[str, bytes], dict[str, Any]]:
         },
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
     }
-    # Chunks come first, so that no array's metadata ever reaches past its coordinates.
-    return dict(sorted(files.items(), key=lambda item: item[0].endswith(ROOT))), root
 
 
-def _array_files(layout: Layout, variable: Variable, labels: Array | None) -> dict[str, bytes]:
-    """An array's metadata, and the chunks of a coordinate's `labels`."""
-    described = _described(variable.dtype) | {
-        "shape": list(layout.shape_of(variable)),
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": list(layout.chunks_of(variable))},
-        },
-        "attributes": coordinates.attributes(variable, targeted=layout.targeted),
-    }
-    if variable.dims:
-        described["dimension_names"] = list(variable.dims)
-    memory: dict[str, Any] = {}
-    if labels is not None:
-        _opened(MemoryStore(memory), variable.name, described, write_empty=True)[...] = labels
-    files = {key: buffer.to_bytes() for key, buffer in memory.items()}
-    return files | {f"{variable.name}/{ROOT}": json.dumps(described, indent=2).encode()}
+def _derived_files(cube: Cube) -> list[dict[str, bytes]]:
+    """What other readers need besides the root, in the order in which it must be written.
 
-
-@functools.cache
-def _described(dtype: str) -> dict[str, Any]:
-    """The metadata that Zarr gives to all our arrays of one type. It is slow to make."""
-    memory: dict[str, Any] = {}
-    zarr.create_array(
-        MemoryStore(memory),
-        shape=(),
-        dtype=str if dtype == "str" else dtype,
-        fill_value=Variable("", (), "", dtype).fill,
-        compressors=[ZstdCodec(level=1), Crc32cCodec()],
-    )
-    return dict(json.loads(memory[ROOT].to_bytes()))
+    The coordinates come first, so that no array's metadata ever reaches past them. A run writes
+    these again if they are torn, so they are not synced.
+    """
+    labels = {}
+    for name, values in cube.layout.coordinates().items():
+        array = cube.arrays[name]
+        labels |= {array.key(at): array.encoded(chunk) for at, chunk in array.changed(..., values)}
+    # Groups, so that a reader that lists the store does not stumble on these folders.
+    folders = (PRIVATE, checksums.FOLDER) if cube.layout.version > 1 else (PRIVATE,)
+    nodes = dict.fromkeys(folders, _GROUP) | cube.arrays.metadata
+    return [labels, {f"{n}/{ROOT}": json.dumps(x, indent=2).encode() for n, x in nodes.items()}]

@@ -21,7 +21,7 @@ from sweep.cube.lock import Lease
 from sweep.cube.reading import open_cube
 from sweep.cube.schema import BULK, ROWS
 from sweep.cube.store import find
-from sweep.engine import trial
+from sweep.engine import WORKER_MODULES, trial
 from sweep.engine.fill_cube import CubeFiller, is_finished, prepared
 from sweep.errors import InputError, StoreError, SweepWarning, TryAgain
 from sweep.logs import log, logging_to_stderr
@@ -137,8 +137,7 @@ class Run:
 
     def _connect(self, lease: Lease) -> "CellComputer":
         if self._cluster is None:
-            preload = ("sweep.engine.on_worker", "sweep.engine.annotate")
-            self._cluster = Cluster(self.profile, self._client, self._check, preload)
+            self._cluster = Cluster(self.profile, self._client, self._check, WORKER_MODULES)
         # Imported only now: local workers start meanwhile, and a run with nothing to do is spared.
         from sweep.engine.compute_cells import CellComputer
 

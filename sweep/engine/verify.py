@@ -170,8 +170,8 @@ def _recompute_some(
         if drift := _drift(source, experiment, job, place):
             unlike.append(place)
             verdict.drift.append(drift)
-        else:
-            same.append(place)
+        elif source.read(schema.STATUS, tuple(place[:, None])) == schema.Status.DONE:
+            same.append(place)  # to have no solution again proves little
         verdict.recomputed += 1
         budget -= cost.sampling_seconds(experiment, experiment.n_samples(job.alpha))
         budget -= cost.solving_seconds(experiment, job.method, job.alpha)

@@ -20,7 +20,7 @@ from tests.support import FULL, SMALL, assert_same_cube, snapshot
     "name",
     [
         "epsilon",
-        "iterations",
+        "rows_without_solution",
         "checksum",
         "seconds",
         "energy_drift",
@@ -35,10 +35,7 @@ from tests.support import FULL, SMALL, assert_same_cube, snapshot
     ],
 )
 def test_a_lost_chunk_is_an_error_and_not_a_blank(name, copy):
-    if name == "iterations":  # all zero, so that its chunk is not stored
-        zarr.open_array(copy / name)[...] = 1
-    else:
-        shutil.rmtree(copy / name / "c")
+    shutil.rmtree(copy / name / "c")
     with pytest.raises(sweep.StoreError, match="--repair"):
         sweep.open_cube(copy)[name].load()
 

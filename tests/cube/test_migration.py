@@ -13,7 +13,7 @@ import zarr
 import sweep
 from sweep.cube import audit, store
 from sweep.cube.location import Location
-from sweep.cube.lock import Lease, Ticket
+from sweep.cube.lock import Lease
 from sweep.cube.migration import migrate
 from tests.support import ROOT, Killed, after, snapshot
 
@@ -29,7 +29,7 @@ def old():
 
 def assert_holds(store, released):
     """All the released values but the checksum, which a migration rewrites."""
-    cube = sweep.open_cube(store).load()
+    cube = sweep.open_cube(store).load(scheduler="synchronous")
     for name in released.variables.keys() - {"checksum"}:
         assert cube.variables[name].equals(released.variables[name]), name
 
@@ -70,18 +70,12 @@ def test_a_finished_cube_gains_the_limit_without_a_cluster(old, monkeypatch):
 
 def test_a_migration_that_is_cut_short_anywhere_leaves_the_cube_whole(old, monkeypatch):
     released, location = sweep.open_cube(old).load(), Location.of(old)
-    write, assign, stages = Location.write, zarr.Array.__setitem__, set()
+    write, stages = Location.write, set()
     with Lease(location) as lease:
-        for survived in itertools.count(0, 2):
+        for survived in itertools.count():
             fence = after(survived)
-
-            def stored(self, *a, fence=fence):
-                return ("memory" not in str(self.store) and fence()) or assign(self, *a)
-
             with monkeypatch.context() as patch, contextlib.suppress(Killed):
-                patch.setattr(Ticket, "check", lambda _: None)
                 patch.setattr(Location, "write", lambda *a, f=fence, **k: f() or write(*a, **k))
-                patch.setattr(zarr.Array, "__setitem__", stored)
                 migrate(lease.ticket, store.require(location))
             layout = store.require(location).layout
             stages.add((layout.version, layout.labelled))
