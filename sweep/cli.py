@@ -87,6 +87,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def console() -> int:
     """`main`, in a process of its own."""
+    if sys.getfilesystemencoding() == "ascii" and "utf8" not in sys._xoptions:
+        # As in some batch jobs. File names and arguments must be able to hold any letter.
+        words = [sys.executable, "-X", "utf8", *sys.orig_argv[1:]]
+        os.execve(sys.executable, words, os.environ | {"PYTHONUTF8": "1"})
     gc.set_threshold(50_000)  # importing the numerical stack makes many objects, and no garbage
     with stopping_on_signals(until_exit=True):
         status = main()

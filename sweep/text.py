@@ -1,6 +1,8 @@
 """Text as editors and spreadsheets save it."""
 
 import codecs
+import os
+import sys
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,3 +25,13 @@ def detect(raw: bytes) -> str:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8-sig"
+
+
+def as_file_name(name: str) -> str:
+    """`name`, in UTF-8 if the locale cannot spell it, so that all machines mean the same file."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        raw = name.encode("utf-8", "surrogateescape")
+        return raw.decode(sys.getfilesystemencoding(), "surrogateescape")
+    return name

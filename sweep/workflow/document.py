@@ -1,5 +1,7 @@
 """Reads a YAML 1.2 file into plain values, and remembers the line of each."""
 
+import codecs
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,6 +20,9 @@ from sweep.text import detect
 MAX_BYTES = 256 * 1024
 MAX_VALUES = 100_000  # after aliases are expanded
 MAX_DEPTH = 20
+
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_RARE_IN_WORDS = "‚ƒ†‡ˆ‰˜¤¦¨¬¯¶¸"
 
 Place = tuple[str | int, ...]
 M = TypeVar("M", bound=pydantic.BaseModel)
@@ -106,10 +111,38 @@ def read(path: Path) -> Document:
             f"{path} is above the limit of {MAX_BYTES // 1024} KiB; write long axes as ranges"
         )
     lines: dict[Place, int] = {}
-    data = _parse(raw.decode(detect(raw), errors="replace"), str(path), lines)
+    data = _parse(_as_typed(_decoded(raw, path)), str(path), lines)
     if not isinstance(data, dict):
         raise InputError(f"{path} must hold `key: value` lines; `sweep init` writes an example")
     return Document(data, path, lines)
+
+
+def _decoded(raw: bytes, path: Path) -> str:
+    """Bytes that are not UTF-8 are read as Windows-1252, where that gives Western words.
+
+    Each is judged alone, since one stray byte in a comment must not garble the names.
+    """
+    if (encoding := detect(raw)) != "cp1252":
+        return raw.decode(encoding, errors="replace")
+    lines = raw.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape").split("\n")
+
+    def western(stray: re.Match[str]) -> str:
+        return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", errors="replace")
+
+    for number, line in enumerate(lines, 1):
+        for word in map(western, _STRAY_BYTES.finditer(re.split(r"(?:^|\s)#", line)[0])):
+            if len(word) > 3 or "\ufffd" in word or {*word} & {*_RARE_IN_WORDS}:
+                raise InputError(
+                    f"{path}, line {number}: {word!r:.40} is in an unknown code page; save the "
+                    "file as UTF-8"
+                )
+    return _STRAY_BYTES.sub(western, "\n".join(lines))
+
+
+def _as_typed(text: str) -> str:
+    """Without the fences and the no-break spaces that come with text copied from a web page."""
+    text = re.sub(r"(?m)^```.*", "", text)
+    return re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
 
 
 def parse_value(text: str, source: str) -> Any:

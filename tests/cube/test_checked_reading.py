@@ -161,9 +161,11 @@ def test_the_lock_folder_can_be_deleted(copy, original, client):
 
 
 IN_A_CHILD = """
-import multiprocessing, sys, sweep, xarray
+import faulthandler, multiprocessing, sys, sweep, xarray
 from distributed import Client
 cube, right = sweep.open_cube(sys.argv[1]), sweep.open_cube(sys.argv[1]).load()
+
+faulthandler.dump_traceback_later(45, exit=True)
 
 def total(_):
     return float(cube.couplings.sum()) + float(cube.epsilon.sum())

@@ -1,6 +1,8 @@
 """Values and names as people type them."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +77,22 @@ def test_a_name_is_kept_in_windows_1252(name):
     assert sweep.Spec.load("w.yaml").store == f"results/{name}.zarr"
 
 
+def test_a_stray_byte_does_not_garble_the_names_and_another_code_page_is_refused():
+    text = WORKFLOW.format(name="Zürich")
+    Path("w.yaml").write_bytes(text.encode() + "# 5 × 5\n".encode("cp1252"))
+    assert sweep.Spec.load("w.yaml").store == "results/Zürich.zarr"
+    for encoding, name in (("cp1251", "Москва"), ("gbk", "café"), ("shift_jis", "東京")):
+        Path("w.yaml").write_bytes(f"name: {name}".encode(encoding))
+        with pytest.raises(sweep.InputError, match=r"line 1: .* save the file as UTF-8"):
+            sweep.Spec.load("w.yaml")
+
+
+def test_a_workflow_that_was_pasted_from_a_web_page_reads_as_typed():
+    text = WORKFLOW.format(name="a")
+    Path("w.yaml").write_text("```yaml\n" + text.replace(": ", ":\xa0") + "```\n", "utf-8")
+    assert sweep.Spec.load("w.yaml").methods[0].name == "größe"
+
+
 @pytest.mark.parts
 def test_names_beyond_ascii_work_in_an_ascii_locale():
     Path("α.yaml").write_text(WORKFLOW.format(name="größe-α"), encoding="utf-8")
@@ -89,5 +107,8 @@ def test_names_beyond_ascii_work_in_an_ascii_locale():
     ):
         done = command(*words, env=ascii_only)
         assert done.returncode == 0, done.stderr
+    code = f"import sweep; sweep.run({GRID | {'name': 'β'}!a})"
+    assert subprocess.run([sys.executable, "-c", code], env=ascii_only, check=False).returncode == 0
+    assert sweep.status("results/β.zarr")["done"] == 1
     assert sweep.open_cube(store).method.item() == "größe"
     assert "größe" in Path("α.csv").read_text(encoding="utf-8")
