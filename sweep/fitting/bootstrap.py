@@ -1,5 +1,6 @@
 """Intervals, from fits to samples that are drawn from the data with replacement."""
 
+import math
 import pickle
 from dataclasses import replace
 from typing import Any
@@ -99,7 +100,7 @@ def _memory(observations: Observations) -> float:
     rows = observations.spins[observations.sequence[:20_000]].astype(np.float32)
     rows -= rows.mean(axis=0)
     lagged, variance = np.einsum("ij,ij->j", rows[1:], rows[:-1]), np.einsum("ij,ij->j", rows, rows)
-    return float(np.mean(lagged / np.maximum(variance, 1e-9))) - 3 / len(rows) ** 0.5
+    return float(np.mean(lagged / np.maximum(variance, 1e-9))) - 3 / math.sqrt(len(rows))
 
 
 def add_intervals(

@@ -108,7 +108,7 @@ def of_result(found: Reconstruction, names: Sequence[str]) -> list[str]:
         (RowState.NO_SOLUTION, "have no solution", ", as other spins predict them without error"),
         (RowState.FAILED, "did not converge", ""),
     ):
-        if not (rows := [names[i] for i in np.flatnonzero(found.state == state)]):
+        if not (rows := [names[i] for i in np.flatnonzero(found.state == state).tolist()]):
             continue
         if found.reason:
             concerns.append(f"the rows {problem}, and are NaN: {found.reason}")
@@ -119,7 +119,7 @@ def of_result(found: Reconstruction, names: Sequence[str]) -> list[str]:
             )
     size = np.abs(found.couplings)
     if (size > HUGE_COUPLING).any():
-        i, j = np.unravel_index(np.nanargmax(size), size.shape)
+        i, j = divmod(int(np.nanargmax(size)), len(size))
         concerns.append(
             f"the coupling of {names[i]} and {names[j]} is huge ({found.couplings[i, j]:.3g}), "
             "and the data barely limit it; regularise more"
