@@ -11,6 +11,7 @@ import warnings
 
 import numpy as np
 from sklearn.linear_model import LogisticRegressionCV
+from threadpoolctl import threadpool_limits
 
 import sweep
 from benchmarks.measure import seconds, side_by_side
@@ -94,7 +95,7 @@ PARTS = {
 
 def rows(parts=PARTS):
     yield "method", "N", "M", "fit", "beside", "ratio", "lead in score"
-    with using_cores(1), warnings.catch_warnings(action="ignore"):
+    with using_cores(1), threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         for part in parts:
             yield from (measure() for measure in PARTS[part])
 
