@@ -89,13 +89,8 @@ class Bucket:
             time.sleep(0.05 * 2**attempt)
 
     def delete(self, key: str) -> None:
-        try:
-            with self._at(key) as (filesystem, path):
-                filesystem.rm_file(path)
-        except OSError:
-            # Without permission to delete, even a key that does not exist is refused.
-            self.read(key)
-            raise
+        with self._at(key) as (filesystem, path):
+            filesystem.rm_file(path)
 
 
 def _met_a_rival(error: OSError) -> bool:

@@ -6,14 +6,17 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
 import fsspec
-from zarr.abc.store import Store
 
 from sweep.cube.buckets import Bucket
 from sweep.cube.folders import Folder, broken_link
-from sweep.cube.zarr_files import ZarrFiles
 from sweep.errors import InputError, StoreError, SweepError, describe, missing_extra
+from sweep.text import as_file_name
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 StoreLike = str | os.PathLike[str]
 _DRIVERS = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
@@ -38,7 +41,7 @@ class Location:
             raise InputError(f"a store is a path or a URL, not {store!r:.60}")
         path = name.removeprefix("file://")
         if "://" not in path:
-            path = os.path.abspath(os.path.expanduser(path))
+            path = os.path.abspath(os.path.expanduser(as_file_name(path)))
             if link := broken_link(path):
                 raise InputError(
                     f"cannot use the store {name}: {link} is a link to {os.readlink(link)}, which "
@@ -71,10 +74,14 @@ class Location:
 
     @property
     def _files(self) -> Bucket | Folder:
-        return Bucket(self.url) if self.remote else Folder(self.url)
+        # A worker may be in an ASCII locale though the client is not.
+        return Bucket(self.url) if self.remote else Folder(as_file_name(self.url))
 
-    def zarr_store(self, *, read_only: bool) -> Store:
-        return ZarrFiles(self, read_only=read_only)
+    def zarr_store(self, *, read_only: Literal[True] = True) -> "Store":
+        """For xarray to read from. Zarr is imported only now, which a run is spared."""
+        from sweep.cube.zarr_files import ZarrFiles
+
+        return ZarrFiles(self)
 
     def read(self, key: str) -> bytes | None:
         try:

@@ -172,7 +172,9 @@ class Transfer:
             if variable not in given and not variable.shared:
                 with self.cube.location.errors("write to"):
                     self.ticket.check()
-                    self.cube.arrays.checksums(variable.name).vindex[tuple(index.T)] = 0
+                    self.cube.arrays.checksums(variable.name).set_points(
+                        index, np.zeros(len(index))
+                    )
 
 
 def _reasons(theirs: CheckedCells, at: Array) -> Array:

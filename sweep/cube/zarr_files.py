@@ -1,12 +1,12 @@
-"""Has Zarr read and write through a `Location`, so that chunks get the care that other files do.
+"""Has Zarr read through a `Location`, as it must for copies of a cube.
 
-Zarr's own stores believe a network file system that says a chunk is missing, give up on a file
-that a reader has open on Windows, and hold cloud clients that fail after a fork and at exit.
+Zarr's own stores believe a network file system that says a chunk is missing, and hold cloud
+clients that fail after a fork and at exit.
 """
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
@@ -20,12 +20,12 @@ _Buffers = list[Buffer | None]  # within the class, `list` is a method
 class ZarrFiles(Store):
     """It holds no connection, so it may be pickled, or inherited through a fork."""
 
-    supports_writes = True
-    supports_deletes = True
+    supports_writes = False
+    supports_deletes = False
     supports_listing = True
 
-    def __init__(self, location: "Location", *, read_only: bool) -> None:
-        super().__init__(read_only=read_only)
+    def __init__(self, location: "Location") -> None:
+        super().__init__(read_only=True)
         self.location = location
 
     def __repr__(self) -> str:
@@ -33,9 +33,6 @@ class ZarrFiles(Store):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ZarrFiles) and self.location.url == other.location.url
-
-    def with_read_only(self, read_only: bool = False) -> Self:
-        return type(self)(self.location, read_only=read_only)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -56,13 +53,10 @@ class ZarrFiles(Store):
         return name in await asyncio.to_thread(self.location.names, folder)
 
     async def set(self, key: str, value: Buffer) -> None:
-        self._check_writable()
-        # A chunk that a power cut tears is found by its CRC, so none is worth the wait for a sync.
-        await asyncio.to_thread(self.location.write, key, value.to_bytes(), durable=False)
+        self._check_writable()  # which refuses
 
     async def delete(self, key: str) -> None:
         self._check_writable()
-        await asyncio.to_thread(self.location.delete, key)
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")

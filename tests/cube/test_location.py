@@ -3,6 +3,8 @@
 import errno
 import os
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -50,19 +52,17 @@ def test_a_link_to_a_folder_is_followed():
 def test_a_file_that_a_reader_has_open_is_replaced_when_it_lets_go(windows, error, monkeypatch):
     monkeypatch.setattr(folders, "_WINDOWS", windows)
     location = Location.of("c.zarr")
-    array = zarr.create_array(location.zarr_store(read_only=False), shape=(1,), dtype=int)
+    location.write("q/c/0", b"1")
     replace = os.replace
     monkeypatch.setattr(os, "replace", failing(replace, error, 3))
-    array[0] = 7
-    monkeypatch.setattr(os, "replace", failing(replace, error, 3))
-    location.write("note", b"1")
-    assert (array[0], location.read("note")) == (7, b"1")
+    location.write("q/c/0", b"2")
+    assert location.read("q/c/0") == b"2"
 
     monkeypatch.setattr(folders, "PATIENCE_SECONDS", 0.01)
     monkeypatch.setattr(os, "replace", failing(replace, error, 1000))
     with pytest.raises(sweep.StoreError, match="in use"), location.errors("write to"):
-        array[0] = 8
-    assert array[0] == 7
+        location.write("q/c/0", b"3")
+    assert location.read("q/c/0") == b"2"
     assert not list(Path().rglob("*.partial"))
 
 
@@ -94,18 +94,24 @@ def test_looking_for_what_is_missing_leaves_no_trace():
     assert os.listdir() == ["link"]
 
 
-@pytest.mark.filterwarnings("ignore:Object at _sweep")  # which only a cube makes a group
 @pytest.mark.parametrize("store", ["g.zarr", "memory://test_location/g.zarr"])
 def test_zarr_lists_the_store_and_reads_parts_of_its_files(store):
     """Zarr reads the shards of a sharded array by ranges of bytes."""
-    files = Location.of(store).zarr_store(read_only=False)
-    group = zarr.create_group(files)
-    group.create_array("x", data=np.arange(8), chunks=(2,), shards=(4,))
-    copy = zarr.open_group(pickle.loads(pickle.dumps(files)), mode="r")
-    assert list(copy.array_keys()) == ["x"]
-    assert copy["x"][2:4].tolist() == [2, 3]
-    assert copy["x"].nchunks_initialized == 4
+    zarr.create_group(store).create_array("x", data=np.arange(8), chunks=(2,), shards=(4,))
+    files = pickle.loads(pickle.dumps(Location.of(store).zarr_store()))
+    group = zarr.open_group(files, mode="r")
+    assert list(group.array_keys()) == ["x"]
+    assert group["x"][2:4].tolist() == [2, 3]
+    assert group["x"].nchunks_initialized == 4
     with pytest.raises(ValueError, match="read-only"):
-        copy["x"][0] = 1
-    del group["x"]
-    assert Location.of(store).keys() == ["zarr.json"]
+        group["x"][0] = 1
+
+
+def test_a_worker_in_an_ascii_locale_finds_the_clients_folder():
+    location = Location.of("größe.zarr")
+    location.write("note", b"1")
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).read('note'))"
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    words = [sys.executable, "-c", program]
+    shown = subprocess.check_output(words, input=pickle.dumps(location), env=ascii_only)
+    assert shown.strip() == b"b'1'"

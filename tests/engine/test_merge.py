@@ -143,6 +143,19 @@ def test_failures_keep_their_reasons_and_disagreements_are_reported(client, cli,
         sweep.merge("other", "m")
 
 
+def test_a_failed_cells_blank_does_not_pass_for_a_measure_that_its_result_lacks(client, tmp_path):
+    method = {"name": "mine", "estimator": from_file, "options": {"path": str(tmp_path / "scale")}}
+    spec = SMALL | {"alpha": 8, "seeds": 1, "methods": [method]}
+    measured = spec | {"measures": {"max_error": True}}
+    with pytest.warns(sweep.SweepWarning, match="1 cells failed"):
+        sweep.run(measured, store="m", client=client)
+    Path("scale").write_text("100")
+    sweep.run(spec, store="plain", client=client)
+    with pytest.warns(sweep.SweepWarning, match="max_error"):
+        assert "max_error" not in sweep.merge("plain", "m")
+    assert sweep.run(measured, store="m", client=client).max_error.notnull().all()
+
+
 def test_what_cannot_be_merged_is_refused_before_anything_is_written(cubes, client, cli):
     sweep.run(KEPT | {"seeds": 1, "sampler": {"sweeps": 31}}, store="unlike", client=client)
     workflow()

@@ -7,11 +7,12 @@ import subprocess
 from pathlib import Path
 
 import pytest
-import zarr
 
 import sweep
+from sweep.cube import chunks
 from sweep.cube.location import Location
 from sweep.cube.lock import Lease, Ticket
+from sweep.cube.schema import STATUS
 from tests import support
 from tests.parts.support import GRID, daemon, need
 from tests.support import SMALL, assert_same_cube, finished, snapshot, wait_for, workflow
@@ -49,15 +50,14 @@ def test_a_worker_sees_a_store_that_its_node_remembers_as_missing(forgetful):
 
 
 def test_a_worker_keeps_what_another_node_wrote_into_a_chunk(forgetful):
-    def files(path):
-        return Location.of(path).zarr_store(read_only=False)
-
-    there = zarr.create_array(files("server/a"), shape=(1, 2), dtype=int)
-    here = zarr.open_array(files("node/a"))
-    assert here[...].tolist() == [[0, 0]]
-    there[0, 0] = 1
-    here[0, 1] = 2
-    assert there[...].tolist() == [[1, 2]]
+    described = chunks.metadata(STATUS, (1, 1, 1, 2), (1, 1, 1, 2), {})
+    here, there = (
+        chunks.StoredArray(Location.of(path), "status", described) for path in ("node", "server")
+    )
+    assert here[0, 0, 0].tolist() == [0, 0]
+    there[0, 0, 0, 0] = 1
+    here[0, 0, 0, 1] = 2
+    assert there[0, 0, 0].tolist() == [1, 2]
 
 
 def test_a_finished_cube_on_a_read_only_disk_is_a_success(client, cli):

@@ -1,7 +1,6 @@
 """What must hold on every object store: S3, Ceph's gateway, Azure Blob Storage and GCS."""
 
 import multiprocessing
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +29,9 @@ ExtendedGcsFileSystem._get_bucket_type = plain
 WRITE = """
 import sys, zarr
 from sweep.cube.location import Location
-zarr.create_group(Location.of(sys.argv[1]).zarr_store(read_only=False))
+location = Location.of(sys.argv[1])
+location.write("zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
+zarr.open_group(location.zarr_store(), mode="r")
 """
 
 
@@ -85,23 +86,18 @@ def test_two_rival_runs_make_one_whole_cube_and_end_quietly(store, on_disk, cli)
 
 
 def test_a_forked_process_makes_connections_of_its_own(store):
-    import zarr
-
     location = Location.of(store)
-    array = zarr.create_array(location.zarr_store(read_only=False), shape=(2,), dtype=int)
-    array[0] = 5
+    location.write("parent", b"1")
 
     def child():
-        array[1] = array[0] + 1
-        location.write("child", str(os.getpid()).encode())
+        location.write("a/child", location.read("parent") + b"2")
 
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     process.start()
     process.join(60)
     process.kill()
-    assert array[...].tolist() == [5, 6]
-    assert location.read("child") == str(process.pid).encode()
-    assert sorted(location.keys()) == ["c/0", "child", "zarr.json"]
+    assert location.read("a/child") == b"12"
+    assert sorted(location.keys()) == ["a/child", "parent"]
 
 
 def test_a_program_that_has_used_the_store_exits_quietly(store):

@@ -10,7 +10,6 @@ from pathlib import Path
 import psutil
 import pytest
 import xarray as xr
-import zarr
 from distributed import Client
 
 import sweep
@@ -197,10 +196,9 @@ def test_a_fault_of_the_client_is_not_taken_for_damage(bucket, monkeypatch):
         raise ValueError("Bad Request")
 
     location = Location.of(bucket[1])
-    array = zarr.create_array(location.zarr_store(read_only=False), shape=(1,), dtype=int)
     monkeypatch.setattr(bucket[0], "cat_file", fail)
     with pytest.raises(OSError, match="Bad Request") as caught:
-        array[0]
+        location.read("q/c/0/0/0/0")
     assert not is_damage(caught.value)
 
 
