@@ -1,8 +1,5 @@
 """Dask arrays whose chunks are checked as they are read."""
 
-import os
-import sys
-import threading
 import uuid
 from collections.abc import Iterable
 from typing import Any
@@ -10,25 +7,13 @@ from typing import Any
 import numpy as np
 
 from sweep.arrays import Array
+from sweep.cube import deadlocks
 from sweep.cube.checked import CheckedCells
 from sweep.cube.checksums import digest
 from sweep.cube.schema import CELL, Variable
 
-
-def _forget_the_parents_threads() -> None:
-    """A forked process inherits Dask's pool and default client, but not their threads.
-
-    Loading a lazy cube would wait for them forever.
-    """
-    if threaded := sys.modules.get("dask.threaded"):
-        vars(threaded).update(default_pool=None, pools_lock=threading.Lock())
-        threaded.pools.clear()
-    if (dask := sys.modules.get("dask")) and dask.config.get("scheduler", "") == "dask.distributed":
-        dask.config.set(scheduler="threads")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_the_parents_threads)
+# On import, since a scheduler imports this module when it is sent a cube's tasks.
+deadlocks.prevent()
 
 
 class _Reader:

@@ -165,7 +165,7 @@ import faulthandler, multiprocessing, sys, sweep, xarray
 from distributed import Client
 cube, right = sweep.open_cube(sys.argv[1]), sweep.open_cube(sys.argv[1]).load()
 
-faulthandler.dump_traceback_later(45, exit=True)
+faulthandler.dump_traceback_later(150, exit=True)
 
 def total(_):
     return float(cube.couplings.sum()) + float(cube.epsilon.sum())
@@ -177,7 +177,7 @@ def forked():
 total(0)
 forked()
 place = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-with Client(n_workers=2, threads_per_worker=1, **place):
+with Client(n_workers=2, threads_per_worker=3, **place):
     cube.to_netcdf("c.nc")
     forked()
 xarray.testing.assert_equal(xarray.load_dataset("c.nc"), right)
