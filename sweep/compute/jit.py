@@ -5,7 +5,9 @@ not notice an edit to a helper in another module. So kernels are kept in `code_c
 a name that follows all that its machine code depends on.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import numbers
 import pickle
@@ -20,6 +22,7 @@ from typing import Any, TypeVar, cast
 import llvmlite
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
@@ -40,20 +43,34 @@ def processor() -> str:
 
 
 def inlined(function: F) -> F:
-    """A helper that is compiled into the kernels that call it. Python calls it uncompiled."""
+    """A helper that is compiled into each place where a kernel calls it."""
+    return _registered(function, forceinline=True)
+
+
+def subroutine(function: F) -> F:
+    """A helper with a loop of its own, which is compiled once however often a kernel calls it."""
+    return _registered(function, forceinline=False)
+
+
+def _registered(function: F, **options: bool) -> F:
+    """Python still calls the function itself, uncompiled."""
     _source_digest(function.__code__.co_filename)
     _helpers.add(function)
-    return cast(F, _jitable(error_model="numpy", forceinline=True, no_cfunc_wrapper=True)(function))
+    return cast(F, _jitable(error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
 
 def kernel(*signatures: str, reorder: bool = False) -> Callable[[F], F]:
     """Compile at the first call, without the GIL.
+
+    A kernel cannot make arrays, only views: its caller provides all memory. Numba then counts no
+    references, which saves much of the time of compiling.
 
     `reorder` lets sums be taken in any order, which vectorises them; results are then
     reproducible on one processor, but not between processors.
     """
     options = {
         "nogil": True,
+        "_nrt": False,
         "no_cfunc_wrapper": True,
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"} if reorder else False,
@@ -90,7 +107,12 @@ def _machine_code(function: Any, signatures: Sequence[str], options: dict[str, A
 
 
 def _compiled(function: Any, signatures: Sequence[str], options: dict[str, Any]) -> Any:
-    return _njit(list(signatures), **options)(function)
+    # The compiler makes millions of small objects, and collecting them would take a tenth longer.
+    with global_compiler_lock, contextlib.ExitStack() as afterwards:
+        if gc.isenabled():
+            afterwards.callback(gc.enable)
+            gc.disable()
+        return _njit(list(signatures), **options)(function)
 
 
 def _save(name: str, compiled: Any) -> None:
@@ -107,7 +129,7 @@ def _loaded(name: str, function: Any, options: dict[str, Any]) -> Any:
         return None
     dispatcher, context = _njit(**options)(function), _target.target_context
     try:
-        with import_module("numba.core.compiler_lock").global_compiler_lock:
+        with global_compiler_lock:
             import_module("numba.core.runtime").rtsys.initialize(context)
             rebuild = import_module("numba.core.compiler").CompileResult._rebuild
             for parts in pickle.loads(stored):

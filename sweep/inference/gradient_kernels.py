@@ -6,19 +6,33 @@
 import numpy as np
 
 from sweep.arrays import Array
-from sweep.compute.jit import inlined, kernel
-from sweep.compute.sign_kernels import COLUMNS, ROWS, SIGNS, aligned, tile_product
+from sweep.compute.jit import kernel, subroutine
+from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, new_tile, tile_product
 
 _BLOCK = "i4[:,:,::1], i1[:,::1], i8[::1], i8"
 
 
-@kernel(*(f"void({f}[:,::1], f8[:,::1], {_BLOCK}, b1[::1])" for f in ("f4", "f8")))
 def local_fields(
     k: Array, x: Array, codes: Array, own: Array, spins: Array, start: int, separated: Array
 ) -> None:
     """Fill `k` with s_i^μ x^μ·K_i, and clear `separated` for rows with one that is not positive."""
     panel = np.zeros((ROWS, SIGNS * codes.shape[1]), k.dtype)
-    tile = aligned(ROWS * COLUMNS, k.dtype).reshape(ROWS, COLUMNS)
+    _local_fields(k, x, codes, own, spins, start, separated, panel, float(np.finfo(k.dtype).eps))
+
+
+@kernel(*(f"void({f}[:,::1], f8[:,::1], {_BLOCK}, b1[::1], {f}[:,::1], f8)" for f in ("f4", "f8")))
+def _local_fields(
+    k: Array,
+    x: Array,
+    codes: Array,
+    own: Array,
+    spins: Array,
+    start: int,
+    separated: Array,
+    panel: Array,
+    epsilon: float,
+) -> None:
+    tile = new_tile(k.dtype)
     for top in range(0, len(k), ROWS):
         height = min(ROWS, len(k) - top)
         for r in range(height):
@@ -33,30 +47,44 @@ def local_fields(
                 for mu in range(len(fields)):
                     fields[mu] = unsigned[mu] * signs[mu]
         for row in range(top, top + height):
-            separated[row] = separated[row] and _all_positive(k[row], x[row])
+            if separated[row]:
+                separated[row] = _all_positive(k[row], x[row], epsilon)
 
 
-@inlined
-def _all_positive(k: Array, x: Array) -> bool:
+@subroutine
+def _all_positive(k: Array, x: Array, epsilon: float) -> bool:
     """A field counts as positive only if rounding cannot have made it so."""
     least, size = np.inf, 0.0
     for field in k:
         if not field > 0:
             return False
-        least = min(least, field)
+        least = field if field < least else least
     for coupling in x:
         size += abs(coupling)
-    return bool(least > 2 * len(x) * np.finfo(k.dtype).eps * size)
+    return least > 2 * len(x) * epsilon * size
 
 
-@kernel(*(f"void(f8[:,::1], {f}[:,::1], {_BLOCK}, {f}[::1])" for f in ("f4", "f8")))
 def add_gradients(
     total: Array, slope: Array, codes: Array, own: Array, spins: Array, start: int, weights: Array
 ) -> None:
     """Add Σ_μ w_μ slope^μ s_i^μ x^μ to each row of `total`. The weights are the block's."""
-    first, groups = start // SIGNS, -(-len(weights) // SIGNS)
-    panel = np.zeros((ROWS, SIGNS * groups), slope.dtype)
-    tile = aligned(ROWS * COLUMNS, slope.dtype).reshape(ROWS, COLUMNS)
+    panel = np.zeros((ROWS, len(weights) + -len(weights) % SIGNS), slope.dtype)
+    _add_gradients(total, slope, codes, own, spins, start, weights, panel)
+
+
+@kernel(*(f"void(f8[:,::1], {f}[:,::1], {_BLOCK}, {f}[::1], {f}[:,::1])" for f in ("f4", "f8")))
+def _add_gradients(
+    total: Array,
+    slope: Array,
+    codes: Array,
+    own: Array,
+    spins: Array,
+    start: int,
+    weights: Array,
+    panel: Array,
+) -> None:
+    first, groups = start // SIGNS, panel.shape[1] // SIGNS
+    tile = new_tile(slope.dtype)
     for top in range(0, len(slope), ROWS):
         height = min(ROWS, len(slope) - top)
         for r in range(height):

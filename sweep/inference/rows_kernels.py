@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sweep.arrays import Array
-from sweep.compute.jit import inlined, kernel
+from sweep.compute.jit import kernel, subroutine
 
 HISTORY = 8
 # Planes of a row's `vectors`. P is the preconditioner, and W is x without its field.
@@ -17,7 +17,7 @@ S, Y, P_Y = range(3)
 LENGTH, SCALE, PAIRS, CHANGE, NORM = range(5)
 
 
-@inlined
+@subroutine
 def _dot(a: Array, b: Array) -> Any:
     total = a.dtype.type(0)
     for j in range(len(a)):
@@ -25,13 +25,19 @@ def _dot(a: Array, b: Array) -> Any:
     return total
 
 
-@inlined
+@subroutine
 def _add(target: Array, factor: Any, source: Array) -> None:
     for j in range(len(target)):
         target[j] += factor * source[j]
 
 
-@inlined
+@subroutine
+def _combine(target: Array, one: Array, factor: float, other: Array) -> None:
+    for j in range(len(target)):
+        target[j] = one[j] + factor * other[j]
+
+
+@subroutine
 def _inverse_hessian(
     vector: Array, p_vector: Array, history: Array, curvature: Array, scalars: Array, work: Array
 ) -> None:
@@ -54,12 +60,21 @@ def _inverse_hessian(
         _add(result, np.float32(share), history[slot, S])
 
 
+def advance(active: Array, spins: Array, gradient: Array, *others: Any) -> None:
+    """`_advance`, with room to work in."""
+    width = gradient.shape[1]
+    work = np.zeros((3, max(width, HISTORY)), np.float32)
+    _advance(work, np.zeros(width), active, spins, gradient, *others)
+
+
 @kernel(
-    "void(i8[::1], i8[::1], f8[:,::1], f8[:,:,::1], f8[:,::1], f8[:,:,::1], f4[:,:,:,::1],"
-    " f8[:,::1], f8[:,::1], f8[::1], f8[:,::1], i8, f8, f8)",
+    "void(f4[:,::1], f8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,:,::1], f8[:,::1], f8[:,:,::1],"
+    " f4[:,:,:,::1], f8[:,::1], f8[:,::1], f8[::1], f8[:,::1], i8, f8, f8)",
     reorder=True,
 )
-def advance(
+def _advance(
+    work: Array,
+    w: Array,
     active: Array,
     spins: Array,
     gradient: Array,
@@ -81,8 +96,7 @@ def advance(
     by Newton's step for 1/|W| = 1/radius, and shrinks by no more than `least_shrink`.
     """
     width = trials.shape[1]
-    work = np.zeros((3, max(width, HISTORY)), np.float32)
-    result, w = work[0, :width], np.zeros(width)
+    result = work[0, :width]
     for a in range(len(active)):
         row = active[a]
         own, state, scalars, trial = spins[row], vectors[row], all_scalars[row], trials[row]
@@ -98,18 +112,14 @@ def advance(
             secant = before / (before - after) if after < np.inf else 0.1
             scalars[LENGTH] *= min(max(secant, 0.1), 0.9)
             scalars[CHANGE] = np.inf
-            for j in range(width):
-                trial[j] = x[j] + scalars[LENGTH] * direction[j]
+            _combine(trial, x, scalars[LENGTH], direction)
             continue
         if after - before > 1e-6 * abs(before):
             slot = int(scalars[PAIRS]) % HISTORY
             s, y, p_y = history[row, slot, S], history[row, slot, Y], history[row, slot, P_Y]
-            for j in range(width):
-                s[j] = trial[j] - x[j]
-            for j in range(width):
-                y[j] = new[j] - state[GRADIENT, j]
-            for j in range(width):
-                p_y[j] = products[0, a, j] - state[P_GRADIENT, j]
+            _combine(s, trial, -1.0, x)
+            _combine(y, new, -1.0, state[GRADIENT])
+            _combine(p_y, products[0, a], -1.0, state[P_GRADIENT])
             curvatures[row, slot] = scalars[LENGTH] * (after - before)
             stiffness = _dot(y, p_y)
             if stiffness > 0:
@@ -137,20 +147,25 @@ def advance(
             _add(state[GRADIENT], shift, w)
             _add(state[P_GRADIENT], shift, products[1, a])
         change = 0.0
-        for j in range(width):
-            trial[j] = x[j] + direction[j]
+        _combine(trial, x, 1.0, direction)
         for j in range(width):
             change = max(change, abs(direction[j]))
         scalars[LENGTH], scalars[NORM] = 1.0, np.sqrt(squared)
         scalars[CHANGE] = change if settled and _dot(direction, direction) < np.inf else np.inf
 
 
+def descend(active: Array, spins: Array, hessian: Array, *others: Any) -> None:
+    """`_descend`, with room to work in."""
+    _descend(np.empty(len(hessian)), active, spins, hessian, *others)
+
+
 @kernel(
-    "void(i8[::1], i8[::1], f8[:,::1], f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[::1], i8, i8,"
-    " f8[:,::1], b1[::1])",
+    "void(f8[::1], i8[::1], i8[::1], f8[:,::1], f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[::1],"
+    " i8, i8, f8[:,::1], b1[::1])",
     reorder=True,
 )
-def descend(
+def _descend(
+    slope: Array,
     active: Array,
     spins: Array,
     hessian: Array,
@@ -169,7 +184,6 @@ def descend(
     The model is g·(z − x) + scale (z − x)ᵀH(z − x)/2. The ridge acts on the first `n_spins`
     entries, and the entry `spins[row]` is left alone.
     """
-    slope = np.empty(len(hessian))
     for row in active:
         z, scale, first = results[row], scales[row], 0.0
         for j in range(len(z)):

@@ -1,12 +1,12 @@
 """A batch of chains in the kernels' layout, and the moves that it can make."""
 
 import itertools
-import math
 
 import numpy as np
 
 from sweep.arrays import Array, Floats, Spins
-from sweep.compute.sign_kernels import SIGNS, aligned, packed
+from sweep.compute.sign_kernels import aligned, packed
+from sweep.compute.tile_kernels import SIGNS
 from sweep.model import sampler_kernels as kernels
 from sweep.model.equilibration import Parts
 from sweep.model.sampler_kernels import CHAINS as CHAINS
@@ -14,10 +14,6 @@ from sweep.model.sampler_kernels import SITES
 
 # The four spins of each code, as the bytes of one word.
 _SPINS = np.array([s[::-1] for s in itertools.product((1, -1), repeat=SIGNS)], np.int8).view("i4")
-
-
-def _zeros(shape: tuple[int, ...], dtype: type) -> Array:
-    return aligned(math.prod(shape), dtype).reshape(shape)
 
 
 class Model:
@@ -47,15 +43,14 @@ class Batch:
     def __init__(self, model: Model, states: Array, ladder: Array) -> None:
         self.model, self.ladder = model, ladder
         blocks, replicas, groups = len(states), len(ladder), -(-model.n_spins // SIGNS)
-        self.codes = _zeros((blocks, replicas, groups, CHAINS), np.int32)
-        self.states = _zeros((blocks, 4 * CHAINS), np.uint32)
+        self.codes = aligned((blocks, replicas, groups, CHAINS), np.int32)
+        self.states = aligned((blocks, 4 * CHAINS), np.uint32)
         self.states.reshape(blocks, 4, CHAINS)[:] = states.transpose(0, 2, 1)
-        self.beta = _zeros((blocks, replicas, CHAINS), np.float32)
+        self.beta = aligned((blocks, replicas, CHAINS), np.float32)
         self.beta[:] = ladder[:, None]
         self.holder = np.empty(self.beta.shape, np.int64)  # which replica is at each rung
         self.holder[:] = np.arange(replicas)[:, None]
         self.energy = np.zeros(self.beta.shape)
-        self._local = _zeros((SITES, CHAINS), np.float32)
         self._cluster_room: tuple[Array, ...] = ()
 
     def start_at_random(self) -> None:
@@ -70,7 +65,7 @@ class Batch:
         model = self.model
         kernels.heat_bath(
             self.codes, self.states, model.panels, model.fields, self.beta,
-            sweeps, measure, self.energy, self._local,
+            sweeps, measure, self.energy,
         )  # fmt: skip
 
     def exchange(self, parity: int) -> None:
@@ -82,9 +77,9 @@ class Batch:
 
         model = self.model
         self._cluster_room = self._cluster_room or (
-            _zeros((len(model.edges), CHAINS), np.uint8),
-            _zeros((model.n_spins, CHAINS), np.int32),
-            _zeros((model.n_spins, CHAINS), np.float32),
+            aligned((len(model.edges), CHAINS), np.uint8),
+            aligned((model.n_spins, CHAINS), np.int32),
+            aligned((model.n_spins, CHAINS), np.float32),
         )
         cluster_move(
             self.codes, self.states, model.edges, model.edge_couplings, model.fields, self.beta,
@@ -112,6 +107,8 @@ def spins(codes: Array, n_spins: int) -> Spins:
 
 def overlap_excess(early: Array, final: Array, parts: Parts) -> Array:
     """`Chains.overlap_excess`, from two results of `coldest_codes`."""
-    excess = np.zeros((len(final), CHAINS // 2), np.int64)
-    kernels.overlap_excess(early, final, *parts, np.zeros((4, CHAINS // 2), np.int32), excess)
-    return excess.ravel()
+    crossed = np.empty_like(early)
+    crossed[..., ::2], crossed[..., 1::2] = early[..., 1::2], early[..., ::2]
+    excess = np.zeros((len(final), CHAINS), np.int64)
+    kernels.overlap_excess(final, early, crossed, *parts, excess)
+    return (excess[:, ::2] + excess[:, 1::2]).ravel()

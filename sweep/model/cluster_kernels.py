@@ -5,12 +5,12 @@ models that are not frustrated. The arrays are those of `sampler_kernels`.
 """
 
 from sweep.arrays import Array
-from sweep.compute.jit import inlined, kernel
-from sweep.compute.sign_kernels import SIGNS
+from sweep.compute.jit import kernel, subroutine
+from sweep.compute.tile_kernels import SIGNS
 from sweep.model.sampler_kernels import CHAINS, f32, i32, odds, points_down, uniform
 
 
-@inlined
+@subroutine
 def _tie_bonds(
     spins: Array, state: Array, edges: Array, couplings: Array, beta: Array, bonds: Array
 ) -> None:
@@ -25,7 +25,7 @@ def _tie_bonds(
             bonds[edge, chain] = holds & ((one_down != other_down) == (coupling < 0))
 
 
-@inlined
+@subroutine
 def _find_clusters(edges: Array, bonds: Array, roots: Array) -> None:
     """Give each site the lowest site of its cluster, by passing the lower one along the bonds.
 
@@ -48,7 +48,7 @@ def _find_clusters(edges: Array, bonds: Array, roots: Array) -> None:
         backwards = not backwards
 
 
-@inlined
+@subroutine
 def _flip_clusters(
     spins: Array, state: Array, fields: Array, beta: Array, roots: Array, pull: Array
 ) -> None:
@@ -64,7 +64,8 @@ def _flip_clusters(
                 pull[roots[site, chain], chain] += term
     for site in range(len(roots)):
         for chain in range(CHAINS):
-            flips = points_down(pull[site, chain] * beta[chain], uniform(state, chain))
+            total = pull[site, chain] * beta[chain]
+            flips = points_down(total, odds(total), uniform(state, chain))
             pull[site, chain] = f32(flips)  # now whether the cluster with this root flips
         group, shift = site // SIGNS, site % SIGNS
         for chain in range(CHAINS):

@@ -4,8 +4,7 @@ Arithmetic is plain IEEE float32 in a fixed order, with no library calls, so a c
 on its own generator alone: not on its neighbours, the thread or the processor.
 
 `codes[block, replica, g, chain]` holds spins 4g to 4g + 3 as `sign_kernels` packs them, and
-`states[block]` the four words of each chain's generator. Callers provide all memory, since a
-kernel that allocates takes much longer to compile.
+`states[block]` the four words of each chain's generator.
 """
 
 from typing import Any
@@ -14,9 +13,11 @@ import numpy as np
 
 from sweep.arrays import Array
 from sweep.compute.jit import inlined, kernel
-from sweep.compute.sign_kernels import COLUMNS, ROWS, SIGNS, tile_product
+from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, new_tile, tile_product
 
 SITES, CHAINS = ROWS, COLUMNS
+# The rows of a tile in which the steps of an update keep their numbers.
+FIELD, SERIES, POWER, NUMBER = range(4)
 
 f32: Any = np.float32
 i32: Any = np.int32
@@ -42,24 +43,37 @@ def uniform(state: Array, chain: int) -> Any:
 
 
 @inlined
+def _split(field: Any) -> tuple[Any, Any]:
+    """x and 2^n such that exp(2|h|) = 2^n exp(x), with |x| ≤ ln(2)/2 and n ≤ 40."""
+    power = abs(field) * f32(2.8853900817779268)
+    power = f32(40.0) if power > f32(40.0) else power
+    whole = i32(power + f32(0.5))
+    return (power - f32(whole)) * f32(0.6931471805599453), np.int32((whole + 127) << 23).view(
+        np.float32
+    )
+
+
+@inlined
+def _exp(x: Any) -> Any:
+    tail = f32(1 / 6) + x * (f32(1 / 24) + x * (f32(1 / 120) + x * f32(1 / 720)))
+    return f32(1.0) + x * (f32(1.0) + x * (f32(0.5) + x * tail))
+
+
+@inlined
 def odds(field: Any) -> Any:
     """exp(2|h|), the odds of a spin lying along its field h, capped at 2^40.
 
     The chance 1 / (1 + odds) that follows from it is within 2e-7 of the truth for every h.
     """
-    power = min(abs(field) * f32(2.8853900817779268), f32(40.0))
-    whole = np.int32(power + f32(0.5))
-    x = (power - f32(whole)) * f32(0.6931471805599453)
-    tail = f32(1 / 6) + x * (f32(1 / 24) + x * (f32(1 / 120) + x * f32(1 / 720)))
-    series = f32(1.0) + x * (f32(1.0) + x * (f32(0.5) + x * tail))
-    return series * np.int32((whole + 127) << 23).view(np.float32)
+    x, power_of_two = _split(field)
+    return _exp(x) * power_of_two
 
 
 @inlined
-def points_down(field: Any, number: Any) -> bool:
+def points_down(field: Any, its_odds: Any, number: Any) -> Any:
     """The heat-bath rule: whether a spin in `field` becomes −1, given a uniform `number`."""
-    against = number * (f32(1.0) + odds(field)) < f32(1.0)
-    return bool((field < 0) != against)
+    against = number * (f32(1.0) + its_odds) < f32(1.0)
+    return (field < 0) != against
 
 
 @kernel("void(i4[:,:,:,::1], u4[:,::1], i8)")
@@ -69,16 +83,46 @@ def randomise(codes: Array, states: Array, n_spins: int) -> None:
         state = states[block]
         for replica in range(codes.shape[1]):
             for site in range(n_spins):
-                group, bit = site // SIGNS, i32(1 << site % SIGNS)
+                code, shift = codes[block, replica, site // SIGNS], site % SIGNS
                 for chain in range(CHAINS):
-                    down = uniform(state, chain) >= f32(0.5)
-                    codes[block, replica, group, chain] |= bit if down else i32(0)
+                    code[chain] |= i32(uniform(state, chain) >= f32(0.5)) << shift
 
 
-@kernel(
-    "void(i4[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1, f8[:,:,::1], "
-    "f4[:,::1])"
-)
+@inlined
+def _update(
+    local: Array, bias: Any, code: Array, bit: Any, beta: Array, state: Array, work: Array
+) -> None:
+    """Draw one spin anew in all chains. `local` holds the field on it, and then its change.
+
+    The steps have a loop each, since a processor overlaps the turns of short loops only.
+    """
+    for chain in range(CHAINS):
+        field = (local[chain] + bias) * beta[chain]
+        work[FIELD, chain] = field
+        work[SERIES, chain], work[POWER, chain] = _split(field)
+    for chain in range(CHAINS):
+        work[NUMBER, chain] = uniform(state, chain)
+    for chain in range(CHAINS):
+        work[SERIES, chain] = _exp(work[SERIES, chain])
+    scale = f32(-2.0) / f32(bit)
+    for chain in range(CHAINS):
+        its_odds = work[SERIES, chain] * work[POWER, chain]
+        new = bit if points_down(work[FIELD, chain], its_odds, work[NUMBER, chain]) else i32(0)
+        change = i32(new - i32(code[chain] & bit))
+        code[chain] += change
+        local[chain] = f32(change) * scale
+
+
+@inlined
+def _add_energy(local: Array, bias: Any, code: Array, bit: Any, energy: Array) -> None:
+    """One spin's share of −Σ_{i<j} K_ij s_i s_j − Σ_i h_i s_i."""
+    for chain in range(CHAINS):
+        term = 0.5 * local[chain] + bias
+        term = -term if code[chain] & bit else term
+        energy[chain] -= term
+
+
+@kernel("void(i4[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1, f8[:,:,::1])")
 def heat_bath(
     codes: Array,
     states: Array,
@@ -88,41 +132,30 @@ def heat_bath(
     sweeps: int,
     measure: bool,
     energy: Array,
-    local: Array,
 ) -> None:
-    """Sweep each replica at its `beta`, and then, if `measure` is set, subtract from `energy`
-    its Σ_{i<j} K_ij s_i s_j + Σ_i h_i s_i.
+    """Sweep each replica at its `beta`. If `measure` is set, then add its energy to `energy`.
 
-    `panels[p, k, j]` is K[8p + k, j]. `local` is room for the fields on eight sites.
+    `panels[p, k, j]` is K[8p + k, j].
     """
-    for block in range(len(codes)):
+    local, work = new_tile(np.float32), new_tile(np.float32)  # `local`: the fields on eight sites
+    for block in range(codes.shape[0]):
         state = states[block]
         for step in range(sweeps + measure):
             for replica in range(codes.shape[1]):
-                spins = codes[block, replica]
-                for panel in range(len(panels)):
-                    first = panel * SITES
-                    tile_product(local, panels[panel], spins)
-                    for site in range(min(SITES, len(fields) - first)):
-                        bias = fields[first + site]
-                        group, bit = (first + site) // SIGNS, i32(1 << site % SIGNS)
-                        if step == sweeps:
-                            for chain in range(CHAINS):
-                                term = 0.5 * local[site, chain] + bias
-                                down = spins[group, chain] & bit
-                                energy[block, replica, chain] -= -term if down else term
-                            continue
-                        scale = f32(-2.0) / f32(bit)
+                spins, betas = codes[block, replica], beta[block, replica]
+                for site in range(fields.shape[0]):
+                    panel, row = site // SITES, site % SITES
+                    if row == 0:
+                        tile_product(local, panels[panel], spins)
+                    own, code, bit = local[row], spins[site // SIGNS], i32(1 << site % SIGNS)
+                    if step == sweeps:
+                        _add_energy(own, fields[site], code, bit, energy[block, replica])
+                        continue
+                    _update(own, fields[site], code, bit, betas, state, work)
+                    for later in range(row + 1, SITES):
+                        coupling = panels[panel, later, site]
                         for chain in range(CHAINS):
-                            field = (local[site, chain] + bias) * beta[block, replica, chain]
-                            new = bit if points_down(field, uniform(state, chain)) else i32(0)
-                            change = i32(new - i32(spins[group, chain] & bit))
-                            spins[group, chain] += change
-                            local[site, chain] = f32(change) * scale  # now the spin's change
-                        for later in range(site + 1, SITES):
-                            coupling = panels[panel, later, first + site]
-                            for chain in range(CHAINS):
-                                local[later, chain] += coupling * local[site, chain]
+                            local[later, chain] += coupling * own[chain]
 
 
 @kernel("void(u4[:,::1], f4[::1], i8[:,:,::1], f8[:,:,::1], f4[:,:,::1], i8)")
@@ -148,38 +181,34 @@ def exchange(
                     )
 
 
-@kernel("void(i4[:,:,::1], i4[:,:,::1], i8[::1], i8[::1], i8, i4[:,::1], i8[:,::1])")
+@kernel("void(i4[:,:,::1], i4[:,:,::1], i4[:,:,::1], i8[::1], i8[::1], i8, i8[:,::1])")
 def overlap_excess(
-    early: Array,
     final: Array,
+    early: Array,
+    crossed: Array,
     sites: Array,
     ends: Array,
     n_signed: int,
-    overlaps: Array,
     excess: Array,
 ) -> None:
-    """For each pair of chains, add to `excess` by how much their final states overlap more with
-    their own early states than with each other's.
+    """Add to `excess` by how much each `final` state overlaps more with `early` than `crossed`.
 
-    Part p of the model is sites[ends[p] : ends[p + 1]]. The overlaps of the first `n_signed`
-    parts keep their signs. `overlaps` is room for those of one part, and holds zeros.
+    `sites`, `ends` and `n_signed` are the model's `Parts`.
     """
-    for block in range(len(final)):
-        for part in range(len(ends) - 1):
+    unlike = new_tile(np.int32)  # how many of a part's spins differ from `early` and `crossed`
+    for block in range(final.shape[0]):
+        for part in range(ends.shape[0] - 1):
+            for chain in range(CHAINS):
+                unlike[0, chain] = unlike[1, chain] = 0
             for index in range(ends[part], ends[part + 1]):
-                group, bit = sites[index] // SIGNS, i32(1 << sites[index] % SIGNS)
-                for pair in range(CHAINS // 2):
-                    one, other = final[block, group, 2 * pair], final[block, group, 2 * pair + 1]
-                    was, other_was = (
-                        early[block, group, 2 * pair],
-                        early[block, group, 2 * pair + 1],
-                    )
-                    overlaps[0, pair] += i32(-1) if (one ^ was) & bit else i32(1)
-                    overlaps[1, pair] += i32(-1) if (other ^ other_was) & bit else i32(1)
-                    overlaps[2, pair] += i32(-1) if (one ^ other_was) & bit else i32(1)
-                    overlaps[3, pair] += i32(-1) if (other ^ was) & bit else i32(1)
-            for row in range(4):
-                for pair in range(CHAINS // 2):
-                    overlap = overlaps[row, pair] if part < n_signed else abs(overlaps[row, pair])
-                    excess[block, pair] += overlap if row < 2 else -overlap
-                    overlaps[row, pair] = 0
+                group, shift = sites[index] // SIGNS, sites[index] % SIGNS
+                for chain in range(CHAINS):
+                    code = final[block, group, chain]
+                    unlike[0, chain] += i32(code ^ early[block, group, chain]) >> shift & 1
+                    unlike[1, chain] += i32(code ^ crossed[block, group, chain]) >> shift & 1
+            size = ends[part + 1] - ends[part]
+            for chain in range(CHAINS):
+                own, other = size - 2 * unlike[0, chain], size - 2 * unlike[1, chain]
+                if part >= n_signed:
+                    own, other = abs(own), abs(other)
+                excess[block, chain] += own - other

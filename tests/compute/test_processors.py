@@ -1,27 +1,25 @@
-"""Every path of the product gives the same bytes."""
+"""Each path that this machine can run gives the same bytes. `.ci/arm-check` adds ARM's."""
 
 import os
 import subprocess
 import sys
 
-SCRIPT = """
-import hashlib, numpy, sweep
-samples = sweep.sample(sweep.draw_couplings(37, 0.5, 1), 100, seed=2, fields=[0.1] * 37)
-print(hashlib.sha256(samples.tobytes()).hexdigest())
-from sweep.inference import design, gradient
-from sweep.methods.objectives import Quadratic
-x, rows = sweep.draw_couplings(37, 0.5, 2), numpy.arange(37)
-for kind in (numpy.float32, numpy.float64):
-    found = gradient.gradients(design.Design(samples), Quadratic(0.7), rows, x, kind)
-    print(hashlib.sha256(found.values.tobytes()).hexdigest())
-"""
+import pytest
+
+from sweep.compute.jit import processor
+from tests.compute import digests
+from tests.support import ROOT
+
+PROCESSORS = {
+    "generic": {"NUMBA_CPU_NAME": "generic"},
+    "avx2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"},
+}
 
 
-def digests(**environment):
-    return subprocess.check_output([sys.executable, "-c", SCRIPT], env=os.environ | environment)
-
-
-def test_samples_and_products_are_the_same_on_a_processor_without_vectors():
-    generic = digests(NUMBA_CPU_NAME="generic")
-    assert len(generic.split()) == 3
-    assert generic == digests()
+@pytest.mark.parametrize("name", PROCESSORS)
+def test_samples_and_products_are_the_same_on_other_processors(name):
+    if name == "avx2" and "+avx2" not in processor():
+        pytest.skip("this machine has no AVX2")
+    command = [sys.executable, "-m", digests.__name__]
+    found = subprocess.check_output(command, env=os.environ | PROCESSORS[name], cwd=ROOT, text=True)
+    assert found.splitlines() == [f"{part} {digests.digest(part)}" for part in digests.PARTS]
