@@ -20,7 +20,19 @@ _EPILOGUE = (
     "exit status: 0 complete; 1 cells failed, or a check failed; 2 bad input; 75 stopped early "
     "or the store is busy, so run again; 130 interrupted"
 )
-COMMANDS = ("init", "run", "merge", "status", "plot", "report", "export", "theory", "verify", "fit")
+COMMANDS = (
+    "init",
+    "run",
+    "submit",
+    "merge",
+    "status",
+    "plot",
+    "report",
+    "export",
+    "theory",
+    "verify",
+    "fit",
+)
 
 
 def parser() -> argparse.ArgumentParser:

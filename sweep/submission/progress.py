@@ -4,12 +4,9 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sweep.clusters.queues import QueuedJob, QueueError
-from sweep.cube import cells, store
+from sweep.cube import matching, store
 from sweep.cube.location import Location, StoreLike
-from sweep.cube.schema import is_final
 from sweep.errors import SweepError
 from sweep.submission import records
 from sweep.submission.records import Submission
@@ -20,9 +17,9 @@ _IN_ORDER = ("waiting", "running", "complete", "replaced")
 
 def finished_cells(cube: Path) -> int:
     """0 if the cube cannot be read: its job may be making it, or the merge deleting it."""
-    with contextlib.suppress(SweepError):
+    with contextlib.suppress(SweepError, OSError):
         if found := store.find(Location.of(cube)):
-            return int(np.count_nonzero(is_final(cells.read(found, "status"))))
+            return sum(int(part.final.sum()) for part in matching.written_parts(found))
     return 0
 
 

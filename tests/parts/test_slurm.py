@@ -146,7 +146,7 @@ def estimate(samples):
     seen = pathlib.Path("nodes")
     if "SLURM_STEP_ID" in os.environ:
         (seen / os.environ["SLURMD_NODENAME"]).touch()
-        time.sleep(0 if (seen / "enough").exists() else 0.05)
+        time.sleep(0 if (seen / "enough").exists() else 0.2)
     return np.cov(samples.T) * (1 - np.eye(samples.shape[1]))
 """
 
@@ -155,7 +155,7 @@ def test_an_allocation_works_on_all_its_nodes_and_outlives_a_worker_and_a_step(c
     Path("my sweeps/nodes").mkdir(parents=True)
     monkeypatch.chdir("my sweeps")
     Path("witness.py").write_text(WITNESS)
-    workflow(alpha=8, seeds=3000, methods=[{"name": "mine", "estimator": "witness:estimate"}])
+    workflow(alpha=8, seeds=600, methods=[{"name": "mine", "estimator": "witness:estimate"}])
     job = allocate("--nodes=3", "--ntasks-per-node=1")
     wait_for(lambda: len(os.listdir("nodes")) == 3 or not queue(), 120)
     assert sorted(os.listdir("nodes")) == [*batch_systems.NODES], Path("log").read_text()

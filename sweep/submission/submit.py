@@ -1,0 +1,255 @@
+"""Works out which shards are missing, and hands them to the batch system."""
+
+import contextlib
+import hashlib
+import json
+import math
+import shlex
+import shutil
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import cloudpickle
+
+from sweep import checks, provenance
+from sweep.clusters import batch_options, capacity, managers, queues
+from sweep.clusters.queues import QueuedJob, QueueError
+from sweep.cube import store
+from sweep.cube.location import Location
+from sweep.cube.lock import Lease
+from sweep.errors import InputError, SweepError, TryAgain, redacted
+from sweep.planning import cost, plan, theory_pieces
+from sweep.planning.shards import MAX_SHARDS, missing_per_shard
+from sweep.submission import records
+from sweep.submission.records import Submission
+from sweep.submission.scripts import scripts
+from sweep.units import clock, format_bytes
+from sweep.workflow.profiles import Profile
+from sweep.workflow.spec import Spec
+
+
+def submit(
+    spec: Spec,
+    profile: Profile,
+    *,
+    store: str | None = None,
+    n_shards: int | None = None,
+    dry_run: bool = False,
+) -> Iterator[str]:
+    """Submit what each size's cube lacks, and yield lines that say what was done."""
+    if profile.kind not in queues.KINDS:
+        raise InputError(
+            f"sweep submit needs a profile of kind slurm or sge, not {profile.kind}; choose one "
+            "with --profile, or start `sweep run --shard I/N` in jobs of your own"
+        )
+    if n_shards is not None:
+        n_shards = checks.integer(n_shards, "--shards", 1, MAX_SHARDS)
+    managers.check(profile)
+    sizes = [
+        _Submitter(replace(spec, experiments=(experiment,)), location, profile, n_shards)
+        for experiment, location in plan.locate(spec, store)
+    ]
+    if not dry_run:
+        managers.check_commands(profile)
+    for size in sizes:
+        try:
+            yield from size.describe() if dry_run else size.submit()
+        except QueueError as error:
+            raise SweepError(
+                f"the batch system refused ({error}); correct the profile, or try again later: "
+                "nothing is submitted twice"
+            ) from None
+
+
+def _numbers(jobs: list[QueuedJob]) -> list[str]:
+    return sorted({job.id for job in jobs}, key=int)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """What to submit, and how it joins the jobs that are in the queue.
+
+    `tasks` go on, and the new merge waits for them. `obsolete` jobs are to be cancelled.
+    """
+
+    submission: Submission | None
+    tasks: list[QueuedJob]
+    obsolete: list[QueuedJob]
+    longest: float = 0.0
+
+
+class _Submitter:
+    """The submissions for one cube; `spec` has one size."""
+
+    def __init__(self, spec: Spec, location: Location, profile: Profile, n_shards: int | None):
+        self._spec, self._location, self._profile = spec, location, profile
+        self._n_shards, self._folder = n_shards, records.jobs_folder(location)
+        self._job = managers.model_job(profile)
+        (self._experiment,) = spec.experiments
+        self._task_bytes = cost.task_bytes(self._experiment, max(spec.alpha_at(self._experiment)))
+        if self._task_bytes > self._job.worker_memory:
+            raise InputError(
+                f"a task needs about {format_bytes(self._task_bytes)}, and a job has "
+                f"{format_bytes(self._job.worker_memory)}; raise the profile's memory"
+            )
+
+    def describe(self) -> Iterator[str]:
+        step = self._next_step()
+        yield from self._summary(step)
+        if (submission := step.submission) is None:
+            return
+        queue = queues.of(submission.kind, submission.cluster)
+        after = [*_numbers(step.tasks), *["ARRAY"] * bool(submission.shards)]
+        for name, text in scripts(self._profile, submission).items():
+            waits = after if name == "merge.sh" else []
+            yield f"\n$ {shlex.join(queue.submit_command(submission.folder / name, waits))}"
+            yield redacted(text).rstrip()
+
+    def submit(self) -> Iterator[str]:
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(Lease(Location.of(self._folder)))
+            except TryAgain:
+                raise TryAgain(f"another `sweep submit` is at work on {self._location}") from None
+            step = self._next_step()
+            yield from self._summary(step)
+            if step.submission:
+                with self._location.errors("prepare the jobs of"):
+                    self._write_files(step.submission)
+                yield from self._hand_in(step.submission, step)
+
+    def _next_step(self) -> _Step:
+        earlier = records.submissions(self._folder)
+        queued = records.still_queued(earlier)
+        tasks = [(s, job) for s in earlier for job in queued.get(s.name, [])]
+        merges = [job for s in earlier for job in queued.get(s.merge_name, [])]
+        stuck = [job for job in (*(job for _, job in tasks), *merges) if job.state == "stuck"]
+        tasks = [(submission, job) for submission, job in tasks if job not in stuck]
+        merges = [job for job in merges if job not in stuck]
+        if any(job.state == "running" for job in merges):
+            raise TryAgain(f"the shards of {self._location} are being merged; submit again later")
+        workflow = self._digest()
+        for submission, job in tasks:
+            self._refuse_to_mix(submission, job, workflow)
+
+        asked = math.ceil(capacity.workers(self._profile) / self._job.worker_processes)
+        n_shards = tasks[0][0].n_shards if tasks else self._n_shards or min(asked, MAX_SHARDS)
+        unmerged = records.unmerged(earlier)
+        cubes = [*map(str, unmerged), self._location.name]
+        missing = missing_per_shard(self._spec, self._experiment, n_shards, cubes)
+        cells, seconds = zip(*missing, strict=True)
+        taken = {submission.shards[(job.task or 1) - 1] for submission, job in tasks}
+        wanted = [i for i in range(n_shards) if cells[i] and i not in taken]
+        going_on = [job for _, job in tasks]
+        merge_is_due = bool(tasks or unmerged or self._theory_is_due())
+        # A merge that waits will do if it is the newest submission's, and nothing holds it up.
+        covered = bool(merges) and merges[-1].name == earlier[-1].merge_name and not stuck
+        if not wanted and (covered or not merge_is_due):
+            return _Step(None, going_on + merges, [])
+        if wanted:
+            self._try_estimators()
+        submission = Submission(
+            folder=self._folder / str(earlier[-1].number + 1 if earlier else 1),
+            store=self._location.url,
+            kind=self._profile.kind,
+            name=f"sweep-{uuid.uuid4().hex[:8]}",
+            submitted=provenance.now(),
+            workflow=workflow,
+            build=provenance.build(),
+            n_shards=n_shards,
+            shards=wanted,
+            cells=[int(cells[i]) for i in wanted],
+            seconds=batch_options.lifetime(self._profile),
+            cluster=earlier[-1].cluster if queued else None,
+        )
+        longest = max((seconds[i] for i in wanted), default=0.0) / self._job.worker_cores
+        return _Step(submission, going_on, merges + stuck, longest / cost.relative_speed())
+
+    def _try_estimators(self) -> None:
+        """A slip in the user's code is to show now, and not after hours in the queue."""
+        if own := [method for method in self._spec.methods if method.estimator]:
+            from sweep.engine import trial
+
+            alpha, q_star = max(self._spec.alpha_at(self._experiment)), min(self._spec.q_star)
+            trial.in_the_client(own, self._experiment, alpha, q_star)
+
+    def _theory_is_due(self) -> bool:
+        cube = store.find(self._location)
+        return bool(cube and theory_pieces.due(cube, cube.layout, self._spec.methods))
+
+    def _digest(self) -> str:
+        """Equal for workflows that ask for the same cells, however they are written."""
+        layout = plan.workflow_layout(self._spec, self._experiment)
+        return hashlib.sha256(repr((layout, self._spec.target)).encode()).hexdigest()
+
+    def _refuse_to_mix(self, submission: Submission, job: QueuedJob, workflow: str) -> None:
+        """Shards of another workflow, or of another count, would overlap the new ones."""
+        differences = {
+            "another version of the workflow": submission.workflow != workflow,
+            f"{submission.n_shards} shards": self._n_shards not in (None, submission.n_shards),
+            f"a profile of kind {submission.kind}": submission.kind != self._profile.kind,
+        }
+        cancel = shlex.join(queues.of(submission.kind, submission.cluster).cancel_command())
+        for difference, differs in differences.items():
+            if differs:
+                raise TryAgain(
+                    f"{self._location} has jobs in the queue that were submitted with "
+                    f"{difference}; submit again when they have ended, or after `{cancel} {job.id}`"
+                )
+
+    def _summary(self, step: _Step) -> Iterator[str]:
+        if (submission := step.submission) is None:
+            jobs = ", ".join(_numbers(step.tasks))
+            state = f"all that is missing is in the queue (jobs {jobs})" if jobs else "complete"
+            yield f"{self._location}: {state}; nothing to submit"
+            return
+        if not submission.shards:
+            yield f"{self._location}: no shard is missing, only the merge"
+            return
+        others = f"; {len(step.tasks)} more are in the queue" if step.tasks else ""
+        yield (
+            f"{self._location}: {sum(submission.cells):,} cells to do, in {len(submission.shards)} "
+            f"of {submission.n_shards} shards, of up to about {clock(step.longest)} on "
+            f"{self._job.worker_cores} core(s){others}"
+        )
+        if submission.seconds and step.longest > submission.seconds:
+            yield (
+                "that is more than the walltime allows: the shards will save what they finish, "
+                "and you can submit again; or raise --shards or the walltime"
+            )
+
+    def _write_files(self, submission: Submission) -> None:
+        """The jobs get a copy of all that they need, so later edits do not reach them."""
+        folder = submission.folder
+        shutil.rmtree(folder, ignore_errors=True)  # it has no record, so it never had a job
+        folder.mkdir(parents=True)
+        (folder / records.WORKFLOW).write_bytes(cloudpickle.dumps(self._spec))
+        fitting = max(1, int(0.8 * self._job.worker_memory / self._task_bytes))
+        node = {"adapt": {"maximum": min(self._job.worker_processes, fitting)}}
+        (folder / records.NODE_PROFILE).write_text(json.dumps({"profiles": {"local": node}}))
+        for name, text in scripts(self._profile, submission).items():
+            (folder / name).touch(mode=0o600)  # a prologue may hold credentials
+            (folder / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+        submission.save()
+
+    def _hand_in(self, submission: Submission, step: _Step) -> Iterator[str]:
+        queue = queues.of(submission.kind, submission.cluster)
+        after = _numbers(step.tasks)
+        if submission.shards:
+            submission.array_job = queue.submit(submission.folder / "shards.sh")
+            submission.cluster = queue.cluster
+            submission.save()
+            after.append(submission.array_job)
+            size = len(submission.shards)
+            yield f"submitted job {submission.array_job}, an array of {size} shard(s)"
+        if step.obsolete:
+            with contextlib.suppress(QueueError):  # they may have ended meanwhile
+                queue.cancel(step.obsolete)
+            yield f"cancelled job {', '.join(_numbers(step.obsolete))}, which is being replaced"
+        submission.merge_job = queue.submit(submission.folder / "merge.sh", after)
+        submission.cluster = queue.cluster
+        submission.save()
+        yield f"submitted job {submission.merge_job}, which then merges and annotates"
+        yield f"their logs will be in {submission.folder}"
+        yield f"`sweep status {shlex.quote(str(self._location))}` shows their progress"

@@ -1,0 +1,169 @@
+"""`sweep submit`, on a real Slurm and a real Grid Engine."""
+
+import contextlib
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import sweep
+from sweep.clusters import queues
+from sweep.submission.progress import jobs
+from tests.parts import batch_systems
+from tests.parts.batch_systems import call, use_profile
+from tests.support import SWEEP, assert_same_cube, finished, wait_for, workflow
+
+# It hangs on the workers of the task that $HANG names, and says that it does.
+ESTIMATOR = """
+import os, pathlib, sys, time
+import numpy as np
+
+def estimate(samples):
+    task = os.environ.get("SLURM_ARRAY_TASK_ID") or os.environ.get("SGE_TASK_ID")
+    if task and task == os.environ.get("HANG") and "worker_host" in sys.argv[0]:
+        pathlib.Path(f"hanging {task}").touch()
+        time.sleep(600)
+    return np.cov(samples.T) * (1 - np.eye(samples.shape[1]))
+"""
+MINE = {"name": "mine", "estimator": "mine:estimate"}
+
+
+class System:
+    def __init__(self, kind, on_node):
+        self.kind, self.on_node, self.queue = kind, on_node, queues.of(kind)
+
+    def use(self, **options):
+        options = {"cores": 1, "memory": "1GB", "walltime": "00:10:00"} | options
+        use_profile(kind=self.kind, workers=3, options=options)
+
+    def accept_jobs(self, yes):
+        if self.kind == "slurm":
+            state = "State=UP" if yes else "State=DOWN"
+            call("scontrol", "update", "PartitionName=main", state, check=True)
+        else:
+            call("qmod", "-e" if yes else "-d", "main")
+
+    def cancel(self, task):
+        self.queue.cancel([job for job in self.queue.jobs() if job.task == task])
+
+    def kill(self, job):
+        """With SIGKILL, which is how qdel ends a job."""
+        call(*(("scancel", "--full", "--signal=KILL") if self.kind == "slurm" else ("qdel",)), job)
+
+    def wait(self):
+        wait_for(lambda: not self.queue.jobs(), 200)
+
+
+@pytest.fixture(scope="module", params=["slurm", "sge"])
+def _running(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "slurm":
+        with batch_systems.slurm(folder):
+            yield System("slurm", [])
+    else:
+        with batch_systems.grid_engine(folder) as on_node:
+            yield System("sge", on_node)
+
+
+@pytest.fixture
+def system(_running, monkeypatch):
+    Path("my sweeps").mkdir()
+    monkeypatch.chdir("my sweeps")
+    _running.use()
+    yield _running
+    with contextlib.suppress(queues.QueueError):
+        _running.queue.cancel(_running.queue.jobs())
+    _running.wait()
+    _running.accept_jobs(True)
+
+
+def states():
+    return [(job["shard"], job["state"]) for job in jobs("c.zarr")]
+
+
+def test_a_second_submission_finishes_a_killed_shard_and_one_out_of_time(system, cli, client):
+    Path("study").mkdir()
+    (estimator := Path("study/mine.py")).write_text(ESTIMATOR)
+    path = workflow("study/w.yaml", alpha=[4, 8], methods=["optimal", MINE])
+    submit = "submit", path, "--store", "c.zarr", "--set", "seeds=6"
+    system.use(job_script_prologue=["export HANG=2"])
+    system.accept_jobs(False)
+    assert "24 cells to do, in 3 of 3 shards" in cli(*submit)[1]
+    system.cancel(task=3)
+    system.use(job_script_prologue=["export HANG=1"], walltime="00:01:00")  # Slurm's shortest
+    assert "8 cells to do, in 1 of 3 shards" in cli(*submit)[1]
+    original = Path(path).read_text()
+    for edited in (Path(path), estimator):
+        edited.write_text("half of an edit (")
+    system.accept_jobs(True)
+    wait_for(Path("hanging 2").exists, 200)
+    system.kill(jobs("c.zarr")[1]["job"])
+    system.wait()
+    first = [(0, "complete"), (1, "killed"), (2, "killed"), (None, "replaced")]
+    assert states() == [*first, (2, "out of time"), (None, "complete")]
+    done = finished("c.zarr")
+    assert 8 <= done == sum(job.get("finished_cells", 0) for job in jobs("c.zarr")) < 24
+    assert "`sweep submit` again" in cli("status", "c.zarr")[1]
+
+    Path(path).write_text(original)
+    estimator.write_text(ESTIMATOR)
+    system.use()
+    assert f"{24 - done} cells to do, in 2 of 3 shards" in cli(*submit)[1]
+    system.wait()
+    assert states() == [(1, "complete"), (2, "complete"), (None, "complete")]
+    assert not list(Path().glob("c.zarr.jobs/*/*.zarr"))
+    assert "complete; nothing to submit" in cli(*submit)[1]
+    sweep.run(sweep.Spec.load(path, ["seeds=6"]), store="once.zarr", client=client)
+    assert_same_cube("c.zarr", "once.zarr")
+
+
+def test_no_job_that_waits_is_doubled(system, cli, monkeypatch):
+    system.accept_jobs(False)
+    submit = "submit", workflow(seeds=6), "--store", "c.zarr"
+    assert cli(*submit)[0] == 0
+    first = system.queue.jobs()
+    assert states() == [(0, "waiting"), (1, "waiting"), (2, "waiting"), (None, "waiting")]
+    assert "shard 2/3" in cli("status", "c.zarr")[1]
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    assert "nothing to submit" in cli(*submit)[1]
+    for change, reason in (
+        (("--set", "seeds=7"), "another version"),
+        (("--shards", 2), "3 shards"),
+    ):
+        status, _, err = cli(*submit, *change)
+        assert status == 75
+        assert reason in err
+    assert system.queue.jobs() == first
+
+    system.cancel(task=2)
+    assert "in 1 of 3 shards" in cli(*submit)[1]
+    waiting = [shard for shard, state in states() if state == "waiting"]
+    assert (waiting, len(system.queue.jobs())) == ([0, 2, 1, None], 4)
+    assert (None, "replaced") in states()
+    system.cancel(task=None)
+    assert "only the merge" in cli(*submit)[1]
+    assert len(system.queue.jobs()) == 4
+
+
+def test_a_refusal_gives_the_batch_systems_reason(system, cli):
+    system.use(queue="absent")
+    status, _, err = cli("submit", workflow(), "--store", "c.zarr")
+    assert status == 1
+    assert "absent" in err
+    assert {state for _, state in states()} == {"not submitted"}
+
+
+@pytest.mark.parametrize("_running", ["sge"], indirect=True)
+def test_sweep_run_gets_its_cores_from_grid_engine(system):
+    options = {
+        "cores": 2,
+        "memory": "2GB",
+        "job_script_prologue": ["echo $NSLOTS > slots"],
+        "job_extra_directives": ["-V"],
+    }
+    use_profile(kind="sge", tls=True, options=options)
+    words = [*system.on_node, *SWEEP, "run", workflow(), "--store", "c.zarr"]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=200, check=False)
+    assert (done.returncode, finished("c.zarr")) == (0, 8), done.stderr
+    assert Path("slots").read_text() == "2\n"
+    system.wait()
