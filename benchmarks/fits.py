@@ -1,7 +1,8 @@
 """`sweep.fit` on one thread: a named method beside its solver, and `auto` beside scikit-learn.
 
-scikit-learn cross-validates each row with L2 and with L1, on five folds and ten strengths. With
-L1 it fits 6 of the rows, and its time is scaled to all. Scores are on 20,000 new samples.
+scikit-learn cross-validates each row with L2 and with L1, on five folds and ten strengths. It
+fits 20 of the rows with L2 and 6 with L1, and its time is scaled to all.
+Scores are those of the same rows, on 20,000 new samples.
 """
 
 import functools
@@ -23,7 +24,7 @@ from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from tests.fitting import data
 
-L1_ROWS = 6
+PEER_ROWS = (20, 6)
 NEW_SAMPLES = 20_000
 CASES = {
     "dense": (data.dense, 60, 1000),
@@ -71,7 +72,7 @@ def peer(train, test, rows, l1):
 def auto(name):
     make, n, m = CASES[name]
     train, test = np.split(make(n, m + NEW_SAMPLES), [m])
-    rows = np.arange(n), np.linspace(0, n - 1, L1_ROWS).astype(int)
+    rows = [np.linspace(0, n - 1, count).astype(int) for count in PEER_ROWS]
     sweep.fit(train[:500, :8], "auto", drop_constant=True)  # loads the kernels
     start = time.thread_time()
     found = sweep.fit(train, "auto")
@@ -80,9 +81,8 @@ def auto(name):
     ours = log_pseudolikelihood(test, shares, found.couplings.values, found.fields.values)
     (l2_score, l2_time), (l1_score, l1_time) = (peer(train, test, rows[l1], l1) for l1 in (0, 1))
     speed = f"{(l2_time + l1_time) / mine:.0f}× as fast ({l2_time / mine:.0f}× L2 alone)"
-    lead = (
-        f"{1 - ours.sum() / l2_score:+.1%} on L2, {1 - ours[rows[1]].sum() / l1_score:+.1%} on L1"
-    )
+    leads = 1 - ours[rows[0]].sum() / l2_score, 1 - ours[rows[1]].sum() / l1_score
+    lead = "{:+.1%} on L2, {:+.1%} on L1".format(*leads)
     return f"auto, {name}: {found.chosen}", n, m, seconds(mine), "scikit-learn", speed, lead
 
 

@@ -6,10 +6,12 @@ its time there. The likelihood counts all states, and removes such a phase.
 """
 
 from dataclasses import replace
+from typing import Any
 
 from sweep.fitting import moments
 from sweep.fitting.recipe import Findings, Recipe
 from sweep.inference.design import Design, RowState
+from sweep.inference.likelihood import MAX_EXACT_SPINS
 from sweep.inference.reconstruct import Reconstruction
 from sweep.methods.method import as_method
 
@@ -22,7 +24,11 @@ def refined(
     findings: Findings,
 ) -> tuple[Recipe, Reconstruction, moments.Comparison]:
     """Maximum likelihood at the same γ, if that is better than the fit that failed the check."""
-    likelihood = as_method({"preset": "max_likelihood", "gamma": recipe.method.gamma})
+    settings: dict[str, Any] = {"preset": "max_likelihood", "gamma": recipe.method.gamma}
+    if design.n_spins > MAX_EXACT_SPINS:
+        # The exact maximum may keep a second phase of little weight, which traps random starts.
+        settings["options"] = {"equilibrium": False}
+    likelihood = as_method(settings)
     second = replace(recipe, method=likelihood)
     better = second.apply(design, start=(found.couplings, found.fields))
     if not (better.state == RowState.SOLVED).all():
