@@ -155,4 +155,6 @@ def _meaning(recipe: Recipe, count: int) -> str:
             "; they show how the regularised estimate scatters, and lie nearer to 0 than the "
             "true couplings do"
         )
+    if recipe.start is not None and recipe.method.options:
+        text += ". Each Monte Carlo fit starts from the refined model, so they may be too narrow"
     return text

@@ -165,12 +165,12 @@ def _settle(
 
 
 def _mismatch(comparison: moments.Comparison, is_auto: bool) -> str:
-    remedy = "use it to predict a spin from the others, but do not trust samples of it"
+    remedy = "use it to predict a spin from the others, and allow for this in any samples of it"
     if not comparison.data.fields:
         remedy = "fit fields too, if the spins are biased"
     elif is_auto:
         remedy += ". The default method refines such a model"
-    return f"the model does not reproduce the data: {comparison}; {remedy}"
+    return f"the model does not reproduce the data within their noise: {comparison}; {remedy}"
 
 
 def _dataset(

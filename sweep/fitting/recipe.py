@@ -24,21 +24,20 @@ class Recipe:
     seed: int
     q_star: float = math.nan
     ebic_gamma: float = ebic.GAMMA
+    start: tuple[Floats, Floats] | None = None
 
-    def apply(
-        self, design: Design, *keys: int, start: tuple[Floats, Floats] | None = None
-    ) -> Reconstruction:
-        """`keys` name a resample, which gives it random numbers of its own."""
+    def apply(self, design: Design, *keys: int) -> Reconstruction:
+        """`keys` name a resample or an attempt, which gives it random numbers of its own."""
         if self.method.l1 == "ebic":
             return ebic.solve(design, self.method, self.ebic_gamma)
         if self.method.has_rho:
-            return reconstruct(design, self.method, self.q_star, start=start)
+            return reconstruct(design, self.method, self.q_star)
         rng = stream(self.seed, Purpose.ESTIMATOR, *keys)
         if self.method.estimator:  # it may split its samples, which must then not be sorted
             order = stream(self.seed, Purpose.FOLDS).permutation(len(design.matrix))
             spins = design.matrix[order, : design.n_spins]
             design = Design(spins, design.weights[order], design.fields)
-        found = reconstruct(design, self.method, self.q_star, rng, start=start)
+        found = reconstruct(design, self.method, self.q_star, rng, start=self.start)
         if design.fields and np.isnan(found.fields).all():  # an estimator gave K alone
             return replace(found, fields=best_fields(design, Pseudolikelihood(), found.couplings))
         return found

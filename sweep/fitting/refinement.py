@@ -15,6 +15,10 @@ from sweep.inference.likelihood import MAX_EXACT_SPINS
 from sweep.inference.reconstruct import Reconstruction
 from sweep.methods.method import as_method
 
+MAX_ATTEMPTS = 4
+# Attempts go on while each shrinks the deviation to this share or less.
+LEAST_GAIN = 0.95
+
 
 def refined(
     design: Design,
@@ -29,17 +33,26 @@ def refined(
         # The exact maximum may keep a second phase of little weight, which traps random starts.
         settings["options"] = {"equilibrium": False}
     likelihood = as_method(settings)
-    second = replace(recipe, method=likelihood)
-    better = second.apply(design, start=(found.couplings, found.fields))
-    if not (better.state == RowState.SOLVED).all():
-        findings.notes.append(f"refining by maximum likelihood failed: {better.reason}")
-        return recipe, found, comparison
-    again = moments.compare(design, better.couplings, better.fields, recipe.seed)
-    if again.worst >= comparison.worst:
-        findings.notes.append("refining by maximum likelihood gave no better model")
-        return recipe, found, comparison
-    findings.attributes["refined"] = likelihood.name
-    findings.notes.append(
-        f"refined by maximum likelihood, as the first model was unlike the data: {comparison}"
-    )
-    return second, better, again
+    first, reason = comparison, "it gave no better model"
+    # A Monte Carlo fit stops by a rule of its own, which is looser for rare spins than the check.
+    for attempt in range(MAX_ATTEMPTS if "options" in settings else 1):
+        trial = replace(recipe, method=likelihood, start=(found.couplings, found.fields))
+        better = trial.apply(design, 0, attempt)
+        if not (better.state == RowState.SOLVED).all():
+            reason = better.reason
+            break
+        again = moments.compare(design, better.couplings, better.fields, recipe.seed)
+        gained = again.worst < LEAST_GAIN * comparison.worst
+        if again.worst < comparison.worst:
+            found, comparison = better, again
+            recipe = replace(trial, start=(better.couplings, better.fields))
+        if comparison.worst < moments.CLEARLY or (attempt and not gained):
+            break
+    if comparison is first:
+        findings.notes.append(f"refining by maximum likelihood failed: {reason}")
+    else:
+        findings.attributes["refined"] = likelihood.name
+        findings.notes.append(
+            f"refined by maximum likelihood, as the first model was unlike the data: {first}"
+        )
+    return recipe, found, comparison

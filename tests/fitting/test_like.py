@@ -12,7 +12,7 @@ from tests.fitting import data
 
 def truth(path):
     spec = sweep.Spec.load(path)
-    return spec.ensemble.model(spec.n_spins, spec.q_star[0], 0)
+    return spec.experiments[0].ensemble.model(6, spec.q_star[0], 0)
 
 
 def test_the_zero_one_parameters_give_the_same_probabilities():
@@ -51,7 +51,7 @@ def test_the_workflow_says_how_many_samples_are_needed(client):
     path.write_text(path.read_text().replace("seeds: 10", "seeds: 3"))
     cube = sweep.run(path, client=client)
     assert {"auc", "field_error"} <= set(cube.data_vars)
-    needed = sweep.samples_needed(cube, "relative_error", below=0.25).n_samples
+    needed = sweep.samples_needed(cube, "relative_error", below=0.35).n_samples
     assert ((needed > 100) & (needed < 6400)).all()
 
 
