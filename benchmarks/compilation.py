@@ -1,4 +1,4 @@
-"""Compilation, which all other timings leave out."""
+"""Compilation, which all other timings leave out: the first calls of `sample` and `fit`."""
 
 import os
 import subprocess
@@ -8,17 +8,27 @@ import tempfile
 from benchmarks.measure import seconds
 
 FIRST_CALLS = """
-import time, sweep, sweep.fitting.fit, sweep.inference.iterative, sweep.model.sampler_kernels
-start = time.perf_counter()
-sweep.fit(sweep.sample(sweep.draw_couplings(9, 0.2, 0), 200, seed=0), "pseudolikelihood")
-print(time.perf_counter() - start)
+import time
+from sweep import draw_couplings, fit, sample
+start = time.process_time()
+fit(sample(draw_couplings(9, 0.2, 0), 200, seed=0), "pseudolikelihood")
+print(time.process_time() - start)
 """
+RACERS = 4
+
+
+def processor_seconds(cache, processes=1):
+    """The sum over processes that start at once."""
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "stdout": subprocess.PIPE}
+    command = [sys.executable, "-c", FIRST_CALLS]
+    started = [subprocess.Popen(command, **options) for _ in range(processes)]
+    return seconds(sum(float(process.communicate()[0]) for process in started))
 
 
 def rows():
-    yield "first calls of the sampler and the solver", "time"
+    yield "first calls", "processor time"
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for label in ("once for each user and processor", "in each later process"):
-            output = subprocess.check_output([sys.executable, "-c", FIRST_CALLS], env=environment)
-            yield label, seconds(float(output))
+        yield "once for each user and processor", processor_seconds(cache)
+        yield "in each later process", processor_seconds(cache)
+    with tempfile.TemporaryDirectory() as cache:
+        yield f"{RACERS} workers that start at once, in all", processor_seconds(cache, RACERS)

@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import locket  # type: ignore[import-untyped, unused-ignore]
+import locket
 
 # After this long, a process stops waiting for one that compiles, which may have been suspended.
 PATIENCE_SECONDS = 60.0

@@ -14,7 +14,6 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -22,18 +21,26 @@ from typing import Any, TypeVar, cast
 import llvmlite
 import numba
 import numpy as np
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.runtime.nrt import rtsys
+from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
 from sweep.compute import code_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Numba's own annotations are incomplete.
 _njit: Any = numba.njit
 _config: Any = numba.config
 _target: Any = cpu_target
 _jitable: Any = register_jitable
+_result: Any = CompileResult
+_runtime: Any = rtsys
+_dumps: Any = dumps
+
 _helpers: set[Callable[..., Any]] = set()
 
 
@@ -102,7 +109,8 @@ def _machine_code(function: Any, signatures: Sequence[str], options: dict[str, A
         if cached := _loaded(name, function, options):
             return cached
         compiled = _compiled(function, signatures, options)
-        _save(name, compiled)
+        with contextlib.suppress(Exception):  # a kernel that cannot be kept still works
+            _save(name, compiled)
         return compiled
 
 
@@ -120,20 +128,19 @@ def _save(name: str, compiled: Any) -> None:
     # Code that holds an address of this process is of no use to another.
     if not any(result.library.has_dynamic_globals for result in results):
         parts = [result._reduce() for result in results]
-        code_cache.write(name, import_module("numba.core.serialize").dumps(parts))
+        code_cache.write(name, _dumps(parts))
 
 
 def _loaded(name: str, function: Any, options: dict[str, Any]) -> Any:
-    """The cached kernel, or None. This skips the import of Numba's compiler, which is slow."""
+    """The cached kernel, or None. This spares the slow import of Numba's implementations."""
     if (stored := code_cache.read(name)) is None:
         return None
     dispatcher, context = _njit(**options)(function), _target.target_context
     try:
         with global_compiler_lock:
-            import_module("numba.core.runtime").rtsys.initialize(context)
-            rebuild = import_module("numba.core.compiler").CompileResult._rebuild
+            _runtime.initialize(context)
             for parts in pickle.loads(stored):
-                dispatcher.add_overload(rebuild(context, *parts))
+                dispatcher.add_overload(_result._rebuild(context, *parts))
         dispatcher.disable_compile()
     except Exception:  # whatever is wrong with cached code, compiling it again is the remedy
         return None

@@ -86,7 +86,7 @@ def connected_parts(couplings: Array, fields: Floats) -> Parts:
     signed: list[Array] = []
     unsigned: list[Array] = []
     while left:
-        layers = [unseen.argmax(keepdims=True)]
+        layers = [unseen.argmax(axis=0, keepdims=True)]
         while len(layers[-1]):
             unseen[layers[-1]] = False
             if not (left := left - len(layers[-1])):
