@@ -72,7 +72,7 @@ def watch(words, store=None, expect=0):
     while process.poll() is None:
         with contextlib.suppress(psutil.Error, OSError):
             found.client = max(found.client, _peak(process))
-            for child in process.children():
+            for child in process.children(recursive=True):
                 found.worker = max(found.worker, _peak(child))
                 found.worker_seconds[child.pid] = sum(child.cpu_times()[:2])
             if store and found.first_result is None and stamps() != before:

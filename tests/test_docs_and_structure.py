@@ -15,7 +15,7 @@ import sweep
 from sweep.cli import parser
 from sweep.cube import schema
 from sweep.data import columns, files
-from sweep.methods import method
+from sweep.methods import catalogue, method
 from sweep.model import ensembles
 from sweep.planning import cost
 from sweep.workflow import document, keys, profiles, spec
@@ -44,13 +44,13 @@ def names(page, heading):
     ("page", "heading", "expected"),
     [
         ("workflow.md", r"key \| default", keys.Workflow.model_fields),
-        ("workflow.md", r"key \| cube variable", keys.Measures.model_fields),
-        ("workflow.md", "preset", method.PRESETS),
-        ("workflow.md", "setting", method.SETTINGS),
-        ("workflow.md", "kind", ensembles.KINDS),
+        ("analysis.md", r"key \| cube variable", keys.Measures.model_fields),
+        ("methods.md", "preset", catalogue.PRESETS),
+        ("methods.md", "setting", catalogue.SETTINGS),
+        ("models.md", "kind", ensembles.KINDS),
         ("clusters.md", "kind", profiles.KINDS),
         ("clusters.md", "key", profiles.Profile.model_fields),
-        ("theory.md", "estimator", method.ESTIMATORS),
+        ("theory.md", "estimator", catalogue.ESTIMATORS),
         ("python.md", "name", sweep.__all__),
     ],
     ids=range(9),
@@ -63,6 +63,7 @@ def test_the_cubes_tables_are_its_schema():
     groups = (
         schema.RESULTS,
         schema.RECORDS,
+        (schema.CHECKSUM, schema.STATUS),
         schema.THEORY,
         schema.ROWS,
         schema.BULK,
@@ -128,7 +129,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parts
-@pytest.mark.parametrize("page", ["commands.md", "python.md", "fitting.md"])
+@pytest.mark.parametrize("page", ["commands.md", "python.md", "fitting.md", "methods.md", "models.md", "analysis.md"])
 def test_examples_run_as_written(page):
     blocks = re.findall(r"```(python|sh)\n(.*?)```", text(page), re.DOTALL)
     python, shell = (
@@ -141,12 +142,20 @@ def test_examples_run_as_written(page):
         assert "warning" not in done.stderr.lower()
 
 
+def test_the_files_on_a_cells_path_exist():
+    for row in table("architecture.md", "step"):
+        for name in re.findall(r"`(.*?)`", row[2]):
+            assert (ROOT / "sweep" / name).is_file()
+
+
 def test_imports_run_one_way_and_the_numerical_packages_know_no_cluster():
     order = [row[0].strip("`") for row in table("architecture.md", "package")]
     assert set(order) == {path.parent.name for path in ROOT.glob("sweep/*/__init__.py")}
     for rank, package in enumerate(order):
         forbidden = {f"sweep.{later}" for later in order[rank + 1 :]}
-        forbidden |= {"dask", "distributed", "zarr"} if rank < 5 else set()
+        forbidden |= {"distributed"} if rank < order.index("clusters") else set()
+        forbidden |= {"dask", "zarr"} if rank < order.index("cube") or package == "planning" else set()
+        forbidden |= {"sweep.cube", "sweep.planning"} if package == "clusters" else set()
         for path in ROOT.glob(f"sweep/{package}/*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.Import | ast.ImportFrom):

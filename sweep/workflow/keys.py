@@ -77,9 +77,9 @@ class Workflow(Keys):
 
 def json_schema() -> dict[str, Any]:
     """For editors. `python -m sweep.workflow.keys > docs/workflow.schema.json` publishes it."""
-    return {
-        "$schema": "https://json-schema.org/draft/2020-12/schema"
-    } | Workflow.model_json_schema()
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    samples = {"oneOf": [{"required": ["alpha"]}, {"required": ["n_samples"]}]}
+    return dialect | Workflow.model_json_schema() | samples
 
 
 if __name__ == "__main__":

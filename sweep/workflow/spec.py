@@ -220,7 +220,7 @@ def _sample_axis(
         check = functools.partial(checks.integer, name="n_samples", low=2, high=10**10)
         n_samples = tuple(sorted(_values(doc, counts, check, "n_samples")))
         return _per_spin(n_samples, sizes[0]), n_samples
-    if given.alpha is None:
+    if "alpha" not in doc.data:
         raise doc.error(("alpha",), "this key is required, and missing; or give n_samples")
     alpha = _axis(doc, "alpha", given.alpha)
     if not (min(alpha) * min(sizes) >= 1.5 and max(alpha) < 1e12):
@@ -234,7 +234,7 @@ def _model_axis(
 ) -> tuple[Ensemble, tuple[float, ...]]:
     """The ensemble and its values of q*, which follow from it if β was given in their place."""
     key = "q_star" if given.beta is None else "beta"
-    values = () if getattr(given, key) is None else _axis(doc, key, getattr(given, key))
+    values = _axis(doc, key, getattr(given, key)) if key in doc.data else ()
     # Only a custom ensemble makes a trial draw, and its q* is β².
     trial = min(values, default=0.5) ** (2 if key == "beta" else 1)
     ensemble = model_keys.read_ensemble(doc, given.ensemble, sizes, trial)
@@ -280,7 +280,7 @@ def _methods(doc: Document, given: Any) -> tuple[Method, ...]:
             if count > 1:
                 raise InputError(f"two methods are named {name!r}; remove one, or give it a `name`")
             if any(method.only_in_fit for method in methods):
-                raise InputError("cv and ebic are for `sweep fit`; in a sweep, list the values")
+                raise InputError("a choice by cv or ebic is for `sweep fit`; in a sweep, list the values")
     return tuple(methods)
 
 

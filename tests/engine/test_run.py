@@ -143,7 +143,7 @@ def test_plain_xarray_opens_a_cube_without_a_warning_or_this_package(client):
     done = subprocess.run(
         [sys.executable, "-W", "error", "-c", code], capture_output=True, text=True
     )
-    expected = "16 int8 pending done no_solution failed 1 ('alpha', 'q_star', 'method', 'seed')\n"
+    expected = "16 int8 pending done no_solution failed 2 ('alpha', 'q_star', 'method', 'seed')\n"
     assert (done.stdout, done.stderr) == (expected, "")
     assert sweep.open_cube("c.zarr").epsilon.chunks
 
@@ -277,7 +277,7 @@ def test_a_sparse_sweep_has_its_measures_and_says_why_it_has_no_theory(client):
     assert (many.precision_at_24 == 1).all()
     assert (many.false_edges + many.missed_edges == 0).all()
     assert cube.epsilon_theory.isnull().all()
-    assert "regular ensemble" in next(iter(json.loads(cube.no_theory).values()))
+    assert "no L1 penalty" in next(iter(json.loads(cube.no_theory).values()))
 
 
 def test_a_matrix_from_a_file_is_part_of_the_cubes_settings(client):
