@@ -59,14 +59,18 @@ def main(client: psutil.Process, modules: list[str]) -> int:
 
 def _keep_workers(orders: Orders, client: psutil.Process) -> int:
     context: Any = multiprocessing.get_context(START_METHOD)
-    workers: list[Any] = []
+
+    def start() -> Any:
+        process = context.Process(target=_work, args=(orders,))
+        process.start()
+        return process
+
+    workers = first = [start() for _ in range(orders.workers)]
     while _is_alive(client):
-        if any(worker.exitcode == CANNOT_START for worker in workers):
+        # The first show whether the options are sound. A later one may have met a busy scheduler.
+        if any(worker.exitcode == CANNOT_START for worker in first):
             return CANNOT_START
-        workers = [worker for worker in workers if worker.exitcode in (None, CANNOT_START)]
-        while len(workers) < orders.workers:
-            workers.append(context.Process(target=_work, args=(orders,)))
-            workers[-1].start()
+        workers = [worker if worker.exitcode is None else start() for worker in workers]
         multiprocessing.connection.wait([worker.sentinel for worker in workers], WATCH_SECONDS)
         for worker in workers:
             with contextlib.suppress(psutil.Error):
@@ -115,9 +119,7 @@ def _end_with_the_host() -> None:
 
 
 if __name__ == "__main__":
-    with contextlib.suppress(psutil.NoSuchProcess):
-        try:
-            status = main(psutil.Process(int(sys.argv[1])), sys.argv[2:])
-        except SystemExit:
-            status = 0
-        os._exit(status)  # the client is waiting, and unloading the stack takes a good while
+    status = 0
+    with contextlib.suppress(psutil.NoSuchProcess, SystemExit):
+        status = main(psutil.Process(int(sys.argv[1])), sys.argv[2:])
+    os._exit(status)  # the client is waiting, and unloading the stack takes a good while

@@ -1,7 +1,11 @@
 """`sweep submit`, on a real Slurm and a real Grid Engine."""
 
 import contextlib
+import json
+import os
+import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,7 +17,7 @@ from tests.parts import batch_systems
 from tests.parts.batch_systems import call, use_profile
 from tests.support import SWEEP, assert_same_cube, finished, wait_for, workflow
 
-# It hangs on the workers of the task that $HANG names, and says that it does.
+# It hangs on the workers of the task that $HANG names, and gives its process group.
 ESTIMATOR = """
 import os, pathlib, sys, time
 import numpy as np
@@ -21,7 +25,7 @@ import numpy as np
 def estimate(samples):
     task = os.environ.get("SLURM_ARRAY_TASK_ID") or os.environ.get("SGE_TASK_ID")
     if task and task == os.environ.get("HANG") and "worker_host" in sys.argv[0]:
-        pathlib.Path(f"hanging {task}").touch()
+        pathlib.Path(f"hanging {task}").write_text(str(os.getpgrp()))
         time.sleep(600)
     return np.cov(samples.T) * (1 - np.eye(samples.shape[1]))
 """
@@ -45,10 +49,6 @@ class System:
 
     def cancel(self, task):
         self.queue.cancel([job for job in self.queue.jobs() if job.task == task])
-
-    def kill(self, job):
-        """With SIGKILL, which is how qdel ends a job."""
-        call(*(("scancel", "--full", "--signal=KILL") if self.kind == "slurm" else ("qdel",)), job)
 
     def wait(self):
         wait_for(lambda: not self.queue.jobs(), 200)
@@ -96,8 +96,9 @@ def test_a_second_submission_finishes_a_killed_shard_and_one_out_of_time(system,
     for edited in (Path(path), estimator):
         edited.write_text("half of an edit (")
     system.accept_jobs(True)
-    wait_for(Path("hanging 2").exists, 200)
-    system.kill(jobs("c.zarr")[1]["job"])
+    group = int(wait_for(lambda: (file := Path("hanging 2")).exists() and file.read_text(), 200))
+    assert group != os.getpgrp()
+    os.killpg(group, signal.SIGKILL)  # as the loss of a node would; scancel gives a warning first
     system.wait()
     first = [(0, "complete"), (1, "killed"), (2, "killed"), (None, "replaced")]
     assert states() == [*first, (2, "out of time"), (None, "complete")]
@@ -167,3 +168,37 @@ def test_sweep_run_gets_its_cores_from_grid_engine(system):
     assert (done.returncode, finished("c.zarr")) == (0, 8), done.stderr
     assert Path("slots").read_text() == "2\n"
     system.wait()
+
+
+@pytest.mark.parametrize("_running", ["sge"], indirect=True)
+def test_tasks_that_are_stuck_in_the_error_state_are_replaced(system, cli):
+    system.use(job_extra_directives=["-i /no/such/input"])
+    submit = "submit", workflow(), "--store", "c.zarr", "--shards", 1
+    cli(*submit)
+    wait_for(lambda: states() == [(0, "stuck"), (None, "waiting")])
+    system.use()
+    system.accept_jobs(False)
+    assert "in 1 of 1 shards" in cli(*submit)[1]
+    assert [job.state for job in system.queue.jobs()] == ["waiting", "waiting"]
+
+
+@pytest.mark.parametrize("_running", ["slurm"], indirect=True)
+def test_a_job_refuses_other_code_and_a_merge_keeps_cubes_that_disagree(system, cli, client):
+    def job(task):
+        words = [sys.executable, "-m", "sweep.submission.job", "c.zarr.jobs/1", task]
+        return subprocess.run(words, capture_output=True, text=True, check=False)
+
+    Path("mine.py").write_text(ESTIMATOR.replace("np.cov(", "(1 + os.getpid() / 1e3) * np.cov("))
+    system.accept_jobs(False)
+    cli("submit", workflow(alpha=8, methods=[MINE]), "--store", "c.zarr", "--shards", 1)
+    record = Path("c.zarr.jobs/1/submission.json")
+    original = record.read_text()
+    record.write_text(json.dumps(json.loads(original) | {"build": "0.0.1+other"}))
+    assert "was submitted with ising-sweep 0.0.1+other" in job("1").stderr
+    record.write_text(original)
+    assert job("1").returncode == 0
+    sweep.run("w.yaml", store="c.zarr", client=client)
+    merged = job("merge")
+    assert merged.returncode == 1
+    assert "2 cells of the sources disagree" in merged.stderr
+    assert finished("c.zarr.jobs/1/disagreeing/shard-0.zarr") == 2
