@@ -105,7 +105,9 @@ def measure(count, kills):
             client.wait_for_workers(count, timeout=300)
             log = Path(folder, "log")
             if kills:
-                threading.Thread(target=kill_a_tenth, args=(client, count, log), daemon=True).start()
+                threading.Thread(
+                    target=kill_a_tenth, args=(client, count, log), daemon=True
+                ).start()
             method = {"name": "sleeper", "estimator": sleeper, "options": {"log": str(log)}}
             grid = {"n_spins": 4, "alpha": [2, 4], "q_star": [0.1, 0.2], "methods": [method]}
             grid |= {"seeds": count * CELLS_EACH // 4, "sampler": {"sweeps": 10}}
@@ -120,7 +122,14 @@ def measure(count, kills):
     window = slept[:, 1].max() - slept[:, 0].min()
     busy = cube.status.size * CELL_SECONDS / (count * window)
     killed = -(-count // 10) * kills
-    return count, killed, f"{cube.status.size:,}", seconds(wall), f"{busy:.1%}", f"{spent / wall:.0%}"
+    return (
+        count,
+        killed,
+        f"{cube.status.size:,}",
+        seconds(wall),
+        f"{busy:.1%}",
+        f"{spent / wall:.0%}",
+    )
 
 
 def rows():

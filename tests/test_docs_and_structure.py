@@ -129,7 +129,9 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parts
-@pytest.mark.parametrize("page", ["commands.md", "python.md", "fitting.md", "methods.md", "models.md", "analysis.md"])
+@pytest.mark.parametrize(
+    "page", ["commands.md", "python.md", "fitting.md", "methods.md", "models.md", "analysis.md"]
+)
 def test_examples_run_as_written(page):
     blocks = re.findall(r"```(python|sh)\n(.*?)```", text(page), re.DOTALL)
     python, shell = (
@@ -154,7 +156,9 @@ def test_imports_run_one_way_and_the_numerical_packages_know_no_cluster():
     for rank, package in enumerate(order):
         forbidden = {f"sweep.{later}" for later in order[rank + 1 :]}
         forbidden |= {"distributed"} if rank < order.index("clusters") else set()
-        forbidden |= {"dask", "zarr"} if rank < order.index("cube") or package == "planning" else set()
+        forbidden |= (
+            {"dask", "zarr"} if rank < order.index("cube") or package == "planning" else set()
+        )
         forbidden |= {"sweep.cube", "sweep.planning"} if package == "clusters" else set()
         for path in ROOT.glob(f"sweep/{package}/*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 import time
 
@@ -41,18 +42,22 @@ class Progress:
                 self._bar.stop()
 
     def advance(self, cells: int, seconds: float, seconds_left: float) -> None:
-        """Count a task of this cost as done. `seconds_left` is the cost of all that is not."""
+        """Count a task of this cost as done. `seconds_left` is that of all others, or NaN."""
         self._done, self._spent = self._done + cells, self._spent + seconds
         now = time.monotonic()
         # The first results bear the workers' start-up, so the pace starts from the nominal one.
         pace = (now - self._start + PRIOR_SECONDS) / (self._spent + PRIOR_SECONDS * self._slots)
         left = pace * max(seconds_left, 0)
-        text = f"{self._done:,}/{self._cells:,} cells, {clock(left)} left"
+        known = not math.isnan(seconds_left)
+        text = (
+            f"{self._done:,}/{self._cells:,} cells, {clock(left) if known else 'unknown time'} left"
+        )
         if self._bar:
+            total = self._spent + seconds_left if known else self._seconds
             self._bar.update(
                 self._task,
                 completed=self._spent,
-                total=self._spent + seconds_left,
+                total=total,
                 description=text,
             )
         elif cells and now >= self._next_line:

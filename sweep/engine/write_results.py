@@ -25,6 +25,8 @@ MAX_WRITES = 32
 # After a worker is lost in a write, time for it to meet its fence before another takes over.
 SETTLE_SECONDS = 2.0
 ABANDON_SECONDS = 60.0
+# How long a run that is ending waits for the writes under way. Batch systems allow 30 s or more.
+RESCUE_SECONDS = 20.0
 STORE_ATTEMPTS = 3
 _THEORY = "theory"
 
@@ -124,7 +126,9 @@ class ResultWriter:
 
     def rescue(self) -> None:
         """The run is ending and its workers may be gone, so the client writes what is left."""
-        concurrent.futures.wait([write.future for write in self._writing.values()], timeout=5)
+        concurrent.futures.wait(
+            [write.future for write in self._writing.values()], timeout=RESCUE_SECONDS
+        )
         self._collect()
         for key in self._waiting.keys() - self._writing.keys():
             if key in self._lost:

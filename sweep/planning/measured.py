@@ -4,6 +4,7 @@ No formula knows what an estimator or a user's ensemble costs. Its first cells g
 time, and the cells that are left are divided again whenever the measured cost proves to be another.
 """
 
+import math
 import statistics
 import time
 from collections import defaultdict, deque
@@ -46,8 +47,14 @@ class MeasuredCosts(cost.Costs):
         return statistics.median_low(timings[nearest]) * (max(alpha / nearest, 1) if nearest else 1)
 
     def _assume(self, name: str, alpha: float, otherwise: float) -> float:
-        self._assumed[name, alpha] = self._measured(name, alpha) or otherwise
-        return self._assumed[name, alpha]
+        now = self._measured(name, alpha) or otherwise
+        self._assumed.setdefault((name, alpha), now)
+        return now
+
+    def start_over(self) -> None:
+        """The costs that are asked for next are those by which the cells are divided."""
+        self._assumed.clear()
+        self.outdated = False
 
     def sampling(self, alpha: float) -> float:
         return super().sampling(alpha) + (self._assume(*_DRAW, 0.0) if self._own_draw else 0.0)
@@ -61,8 +68,9 @@ class MeasuredCosts(cost.Costs):
     def _note(self, name: str, alpha: float, seconds: float) -> None:
         if np.isfinite(seconds):
             self._timings[name].setdefault(alpha, deque(maxlen=_REMEMBERED)).append(seconds)
-            now, assumed = self._measured(name, alpha) or 0.0, self._assumed.get((name, alpha), 0.0)
-            self.outdated |= max(now, assumed) > TOLERATED_FACTOR * min(now, assumed) + 1e-4
+            now, assumed = self._measured(name, alpha) or 0.0, self._assumed.get((name, alpha))
+            if assumed is not None:
+                self.outdated |= max(now, assumed) > TOLERATED_FACTOR * min(now, assumed) + 1e-4
 
     def learn(self, block: Block, results: Cells) -> None:
         solving = results.values["fit_seconds"].reshape(len(block.columns), -1)
@@ -90,10 +98,15 @@ class LearningSchedule:
         self._left, self._next_division = todo.copy(), 0.0
         self._waiting_seconds = self._running_seconds = 0.0
         self.first = self._divide()
+        own = {method.name for method in methods if method.estimator}
+        self._untimed = {
+            m for m, name in enumerate(layout.methods) if name in own and todo[:, :, m].any()
+        }
         self._learns = experiment.own_ensemble or not all(method.row_wise for method in methods)
 
     def _divide(self) -> Schedule:
-        start, self.costs.outdated = time.monotonic(), False
+        start = time.monotonic()
+        self.costs.start_over()
         schedule = Schedule(self._layout, self.costs, self._methods, self._left, self._slots)
         # Dividing a large grid takes a while, and must not be what the client does all day.
         self._next_division = time.monotonic() + 10 * (time.monotonic() - start)
@@ -115,7 +128,9 @@ class LearningSchedule:
 
     @property
     def seconds_left(self) -> float:
-        """The expected cost of all that has not been finished."""
+        """The expected cost of all that has not been finished; NaN until estimators are timed."""
+        if self._untimed:
+            return math.nan
         return self._waiting_seconds + self._running_seconds
 
     def finish(self, block: Block, results: Cells) -> float:
@@ -124,4 +139,6 @@ class LearningSchedule:
         if not self._learns:
             return block.seconds
         self.costs.learn(block, results)
-        return float(np.nansum(results.values["seconds"]))
+        self._untimed -= {job.method_index for job in block.jobs}
+        solving = sum(self.costs.solving(job.method, job.alpha) for job in block.jobs)
+        return len(block.columns) * (self.costs.sampling(block.jobs[0].alpha) + solving)

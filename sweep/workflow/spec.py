@@ -280,7 +280,9 @@ def _methods(doc: Document, given: Any) -> tuple[Method, ...]:
             if count > 1:
                 raise InputError(f"two methods are named {name!r}; remove one, or give it a `name`")
             if any(method.only_in_fit for method in methods):
-                raise InputError("a choice by cv or ebic is for `sweep fit`; in a sweep, list the values")
+                raise InputError(
+                    "a choice by cv or ebic is for `sweep fit`; in a sweep, list the values"
+                )
     return tuple(methods)
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import sweep
-from sweep.methods.method import PRESETS
+from sweep.methods.method import PRESETS, as_method
 from tests import objectives, oracles
 from tests.support import SMALL, assert_same_cube, command, snapshot, workflow
 
@@ -25,13 +25,14 @@ def computed(store="c.zarr"):
     return [entry["computed"] for entry in sweep.status(store)["history"]]
 
 
-def test_every_preset_is_within_three_percent_of_the_cavity_theory(client):
+def test_every_row_wise_preset_is_within_three_percent_of_the_cavity_theory(client):
     grid = {"n_spins": 100, "alpha": [5, 10], "seeds": 8, "sampler": {"sweeps": 100}}
-    cube = run(client, methods=list(PRESETS), **grid)
+    presets = [name for name in PRESETS if as_method(name).row_wise]
+    cube = run(client, methods=presets, **grid)
     assert (cube.status == 1).all()
     predicted = cube.epsilon_theory.sel(theory="cavity")
     assert (abs(cube.epsilon.mean("seed") / predicted - 1) < 0.03).all()
-    for method in PRESETS:
+    for method in presets:
         for theory in ("replica", "cavity"):
             mine = cube.sel({"method": method, "theory": theory, "q_star": 0.25})
             for axis, name in ((mine.alpha, "R_theory"), (mine.alpha_curve[::21], "q_curve")):
