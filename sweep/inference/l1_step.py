@@ -25,16 +25,20 @@ def l1_step(hessian: Floats, gradient: Floats, x: Floats, l1: Floats) -> tuple[F
     first, nobody = np.zeros(1, np.int64), np.full(1, -1)
     model = hessian, one, gradient[None], x[None], l1[None], 0 * one
     descend(first, nobody, *model, 0, PASSES, z, converged)
-    exact = bool(converged[0]) or _active_set(hessian, gradient, x, l1, z[0])
+    exact = bool(converged[0]) or finish_by_active_set(hessian, gradient, x, l1, z[0])
     return z[0] - x, exact
 
 
-def _active_set(hessian: Floats, gradient: Floats, x: Floats, l1: Floats, z: Floats) -> bool:
+def finish_by_active_set(
+    hessian: Floats, gradient: Floats, x: Floats, l1: Floats, z: Floats
+) -> bool:
     """Improve z in place: solve exactly for the entries in use, and drop or add one at a time."""
     signs = np.sign(z)
     for _ in range(min(10 * len(x), 10**10 // len(x) ** 3 + 5)):
         used = np.flatnonzero((signs != 0) | (l1 == 0))
         slope = gradient + hessian @ (z - x) + l1 * signs
+        if not len(used):
+            return bool((np.abs(slope) <= l1).all())
         _, change, singular = lapack.dposv(hessian[np.ix_(used, used)], -slope[used])
         if singular:
             return False

@@ -12,6 +12,7 @@ import numpy as np
 from sweep.arrays import Array, Floats
 from sweep.inference.design import Design, Problem, Rows, RowState
 from sweep.inference.gradient import at_origin, gradients, independent_spins
+from sweep.inference.l1_step import finish_by_active_set
 from sweep.inference.lbfgs import TOLERANCE, step_tolerance
 from sweep.inference.rows_kernels import descend
 
@@ -34,12 +35,21 @@ def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
             return np.asarray(found.values * (-design.total / found.slope_sum[:, None]))
         return found.values
 
-    def propose(active: Array) -> None:
+    def propose(active: Array, exactly: bool = False) -> None:
         centred = gradient
         if design.fields:
             centred = gradient - np.outer(gradient[:, n], np.append(design.means, 0))
         model = hessian, kappa, centred, base, l1, rows.ridge
         descend(active, rows.spins, *model, n, 200, rows.x, exact)
+        for row in active[~exact[active]] if exactly else ():
+            free = np.delete(np.arange(design.width), rows.spins[row])
+            ridge, x = rows.ridge[row] * design.penalised[free], base[row, free]
+            curvature = kappa[row] * hessian[np.ix_(free, free)]
+            curvature += np.diag(ridge + 1e-12 * curvature[0, 0])
+            z = rows.x[row, free]
+            slope = centred[row, free] + ridge * x
+            exact[row] = finish_by_active_set(curvature, slope, x, l1[row, free], z)
+            rows.x[row, free] = z
         if design.fields:
             rows.x[active, n] -= (rows.x[active, :n] - base[active, :n]) @ design.means
 
@@ -66,7 +76,7 @@ def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
             base[active[taken]], gradient[active[taken]] = rows.x[active[taken]], new[taken]
             kappa[active] = np.where(taken, np.maximum(seen, kappa[active] / 4), 4 * kappa[active])
             rows.iterations[active] += 1
-            propose(active)
+            propose(active, exactly=dtype is np.float64)
             change = np.abs(rows.x[active] - base[active]).max(axis=1)
             norm = np.linalg.norm(base[active], axis=1)
             enough = step_tolerance(norm, 2 * rows.iterations[active], n, rough or TOLERANCE)

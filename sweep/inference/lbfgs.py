@@ -12,7 +12,7 @@ import numpy as np
 from sweep.arrays import Array, Floats, Mask
 from sweep.inference import rows_kernels as kernels
 from sweep.inference.design import Design, Problem, Rows, RowState
-from sweep.inference.gradient import Gradients, at_origin, gradients
+from sweep.inference.gradient import at_origin, gradients
 from sweep.methods.objectives import Objective, always_falls
 
 MAX_ITERATIONS = 300
@@ -31,7 +31,7 @@ def step_tolerance(norm: Any, iterations: Any, n_spins: int, tolerance: float) -
     return np.asarray(tolerance / math.sqrt(n_spins) * size / (1 + (iterations / 8) ** 2))
 
 
-def has_minimum(design: Design, objective: Objective, found: Gradients) -> Mask:
+def has_minimum(design: Design, objective: Objective, gradient: Floats, largest: Floats) -> Mask:
     """Whether these gradients prove that unregularised rows have a finite minimiser.
 
     One exists if some positive λ has Σ_μ w_μ λ_μ s_i^μ x^μ = 0 (Stiemke's lemma). λ = −ρ'(k)
@@ -39,9 +39,9 @@ def has_minimum(design: Design, objective: Objective, found: Gradients) -> Mask:
     sqrt(gᵀ(XᵀX)⁻¹g / w_μ) in each entry. So it suffices that every λ_μ is larger.
     """
     assert design.gram_inverse is not None
-    residue = np.einsum("ij,ij->i", found.values @ design.gram_inverse, found.values)
+    residue = np.einsum("ij,ij->i", gradient @ design.gram_inverse, gradient)
     needed = np.sqrt(np.abs(residue) / design.weights.min()) + 1e-12
-    return np.asarray(-objective.drho(found.largest) > needed)
+    return np.asarray(-objective.drho(largest) > needed)
 
 
 def solve(
@@ -105,7 +105,8 @@ def solve(
             else:
                 leaving = accepted = change <= enough
                 if may_diverge and (doubtful := accepted & (rows.ridge[active] == 0)).any():
-                    accepted = accepted & (~doubtful | has_minimum(design, objective, found))
+                    evidence = found.values[doubtful], found.largest[doubtful]
+                    accepted[doubtful] = has_minimum(design, objective, *evidence)
                     leaving = accepted | (change <= 1e-5 * enough)
                 rows.state[active[accepted]] = RowState.SOLVED
             if may_diverge and not radius:

@@ -261,3 +261,23 @@ def test_a_start_and_a_tolerance_save_iterations(method):
     again = solve(design, method, start=(full.couplings, full.fields))
     np.testing.assert_allclose(again.couplings, full.couplings, atol=1e-5)
     assert max(rough.iterations.sum(), again.iterations.sum()) < full.iterations.sum()
+
+
+@pytest.mark.parametrize("name", ["interaction_screening", "pseudolikelihood"])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_l1_holds_in_the_cold(name, seed):
+    """Most spins are frozen relative to each other here, and some columns repeat."""
+    s = sampler.run(sweep.draw_couplings(40, 25, seed), 1200, seed).samples
+    method = as_method({"objective": name, "l1": "auto"})
+    k, l1 = solve(Design(s), method).couplings, method.l1_strength(40, 1200)
+    gradient = (s * oracles.LOSSES[name][1](s * (s @ k.T))).T @ s / 1200 * (1 - np.eye(40))
+    assert np.abs(gradient + l1 * np.sign(k))[k != 0].max() < 1e-4 * l1
+    assert np.abs(gradient).max() < l1 * (1 + 1e-4)
+
+
+def test_a_constant_spin_has_no_field_however_the_couplings_are_penalised():
+    samples = sampled(8, 300).matrix[:, :8].copy()
+    samples[:, 3] = 1
+    for penalty in ({"gamma": 1}, {"l1": 0.01}, {"gamma": "match"}):
+        found = solve(Design(samples, None, True), {"objective": "pseudolikelihood"} | penalty)
+        assert found.state.tolist() == [1, 1, 1, 2, 1, 1, 1, 1]
