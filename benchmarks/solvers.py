@@ -1,4 +1,4 @@
-"""All rows on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 8 of the rows."""
+"""`sweep.fit` on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 8 of the rows."""
 
 import functools
 import warnings
@@ -11,11 +11,12 @@ from benchmarks.measure import seconds, side_by_side
 from sweep.compute.threads import using_cores
 from sweep.inference.design import Design
 from sweep.inference.gradient import gradients
-from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from tests import oracles
 
 PEER_ROWS = 8
+# These factorise a matrix for each row, or go coordinate by coordinate.
+SLOW_WHEN_LARGE = ("glum", "scikit-learn newton-cholesky", "scikit-learn liblinear")
 OBJECTIVES = list(oracles.LOSSES)
 
 
@@ -25,9 +26,28 @@ def draw(n, alpha):
 
 
 def ours(samples, **settings):
-    """From the samples on, with the Gram matrix and its factorisation."""
-    method = as_method(settings)
-    return lambda: reconstruct(Design(samples), method, 0.25)
+    """From the samples to the Dataset."""
+
+    def run():
+        with warnings.catch_warnings(action="ignore"):
+            return sweep.fit(samples, settings, q_star=0.25, fields=False)
+
+    return run
+
+
+def exact_row(samples, row, objective, gamma):
+    """SciPy's L-BFGS-B, and then Newton's method until its step is negligible."""
+    x, y, signed = peers.problem(samples, row)
+    j = peers.scipy_lbfgs(objective, x, y, signed, gamma, 1e-7)
+    _, slope, curvature = oracles.LOSSES[objective]
+    for _ in range(20):
+        k = signed @ j
+        scaled = signed * np.sqrt(curvature(k))[:, None]
+        hessian = scaled.T @ scaled + gamma * np.eye(len(j))
+        j = j - (step := np.linalg.solve(hessian, slope(k) @ signed + gamma * j))
+        if np.abs(step).max() < 1e-5:
+            return j
+    raise ArithmeticError(f"row {row} has no reference solution")
 
 
 def gradients_alone(samples, objective, iterations):
@@ -42,7 +62,8 @@ def race(samples, objective, run, chosen, exact, candidates):
 
     The last ratio is the one that a solver with no other work than its gradients would have.
     """
-    n, found, iterations = samples.shape[1], run().couplings, run().iterations.mean()
+    fit = run()
+    n, found, iterations = samples.shape[1], fit.couplings.values, float(fit.iterations.mean())
     worst = max(
         peers.error(np.delete(found[i], i) * n**0.5, e) for i, e in zip(chosen, exact, strict=True)
     )
@@ -55,7 +76,7 @@ def race(samples, objective, run, chosen, exact, candidates):
         first = side_by_side(runs, 1)
         close = {name: runs[name] for name in runs if first[name] < 1.5 * min(first.values())}
         floor = gradients_alone(samples, objective, iterations)
-        times = side_by_side({"ours": run, "floor": floor} | close, 7)
+        times = side_by_side({"ours": run, "floor": floor} | close, 7 if n < 400 else 3)
     mine, floor, best = times.pop("ours"), times.pop("floor"), min(times, key=times.get)
     peer = times[best] * n / len(chosen)
     return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×", f"{peer / floor:.0f}×"
@@ -64,15 +85,13 @@ def race(samples, objective, run, chosen, exact, candidates):
 def compare(objective, n, alpha, gamma, only=""):
     samples = draw(n, alpha)
     run = ours(samples, objective=objective, gamma=gamma)
-    solved = np.flatnonzero(run().state == 1)
+    solved = np.flatnonzero(run().status == 1)
     chosen = solved[np.linspace(0, len(solved) - 1, PEER_ROWS).astype(int)]
-    exact = [
-        np.delete(oracles.minimise(samples, i, oracles.LOSSES[objective], gamma), i) for i in chosen
-    ]
+    exact = [exact_row(samples, row, objective, gamma) for row in chosen]
     candidates = {
         name: lambda problem, tolerance, solve=solve: solve(objective, *problem, gamma, tolerance)
         for name, solve in peers.solvers(objective, gamma).items()
-        if name.startswith(only)
+        if name.startswith(only) and (n < 400 or name not in SLOW_WHEN_LARGE)
     }
     unsolved = f" ({n - len(solved)} rows separable)" * (len(solved) < n)
     result = race(samples, objective, run, chosen, exact, candidates)
@@ -102,6 +121,7 @@ def rows():
         yield compare(OBJECTIVES[0], 100, 5, 0, only="scikit-learn")
         for objective in OBJECTIVES:
             yield from (compare(objective, n, 5, gamma) for n in (100, 400) for gamma in (0, 2))
+        yield from (compare(objective, 1000, 5, 0) for objective in OBJECTIVES)
         yield from (compare(o, 100, alpha, 0) for o in OBJECTIVES for alpha in (2.6, 3))
         yield from (compare(OBJECTIVES[0], 400, alpha, 0) for alpha in (2.6, 3))
         yield from (matched(objective, n) for objective in OBJECTIVES for n in (100, 400))
