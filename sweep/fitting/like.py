@@ -31,10 +31,10 @@ ensemble:
   rescale: false
 {fields}seeds: 10
 methods:
-  - {{name: pseudolikelihood_l2, symmetrize: true}}
+  - {{name: pseudolikelihood_ridge, objective: pseudolikelihood, gamma: {gamma}, symmetrize: true}}
   - {{name: pseudolikelihood_l1, objective: pseudolikelihood, l1: auto, symmetrize: true}}
   - {{name: screening_l1, objective: interaction_screening, l1: auto, symmetrize: true}}
-  - {{name: joint, objective: pseudolikelihood, joint: true, gamma: {gamma:.3g}}}
+  - {{name: joint_ridge, objective: pseudolikelihood, gamma: {gamma}, joint: true}}
   - mean_field
 measures: {{{measures}}}
 sampler: {{sweeps: 300}}
@@ -112,7 +112,7 @@ def workflow_like(fit: xr.Dataset | str | os.PathLike[str], name: str | os.PathL
         q_star=q_star,
         couplings=json.dumps(f"{stem}.true-couplings.csv"),
         fields=f"  fields: {json.dumps(f'{stem}.true-fields.csv')}\n" * bool(fields.any()),
-        gamma=1 / q_star,
+        gamma=f"{1 / q_star:.3g}",  # the best for dense couplings
         measures=", ".join(f"{measure}: true" for measure in measures + ["auc"] * int(is_sparse)),
     )
     _write({target.with_name(file): text.encode() for file, text in texts.items()})
