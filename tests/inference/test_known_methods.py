@@ -279,5 +279,7 @@ def test_a_constant_spin_has_no_field_however_the_couplings_are_penalised():
     samples = sampled(8, 300).matrix[:, :8].copy()
     samples[:, 3] = 1
     for penalty in ({"gamma": 1}, {"l1": 0.01}, {"gamma": "match"}):
-        found = solve(Design(samples, None, True), {"objective": "pseudolikelihood"} | penalty)
+        found = solve(
+            Design(samples, None, True), {"objective": "pseudolikelihood"} | penalty, 0.02
+        )
         assert found.state.tolist() == [1, 1, 1, 2, 1, 1, 1, 1]
