@@ -16,7 +16,7 @@ def winners(cube: xr.Dataset, measure: str | None = None) -> xr.Dataset:
     no solution, since the mean of the luckier seeds would flatter it. `best` names the competitor
     that is best on the seeds that all have finished, or is empty. `leads` is true for it, and for
     each competitor whose paired difference from it has a 95 % interval that holds zero. With one
-    seed, that is all of them.
+    seed, that is all of them. Errors that are all positive are paired by their logarithms.
     """
     cube = contents.checked(cube)
     cube = cube if "method" in cube.dims else cube.expand_dims("method")
@@ -35,10 +35,14 @@ def winners(cube: xr.Dataset, measure: str | None = None) -> xr.Dataset:
     is_best = cube.method == best
 
     both = counted & (counted & is_best).any("method")
+    # Errors are compared by their ratios where they can be. Else the scatter of a method that is
+    # several times worse in every seed would earn it a tie.
+    by_ratio = ((values > 0) | ~(counted & competes)).all(["method", "seed"]) & (sign > 0)
+    values = values.where(~by_ratio, np.log(values.where(values > 0)))
     best_values = values.where(is_best, 0).sum("method", skipna=False)
     difference, error = seeds.over_seeds(values - best_values, both)
     # Methods that are the same but for the solvers' accuracy tie, however steady the difference.
-    margin = np.maximum(seeds.margin(error, both.sum("seed")), TIE * abs(mean))
+    margin = np.maximum(seeds.margin(error, both.sum("seed")), TIE * abs(mean).where(~by_ratio, 1))
     leads = competes & ~(sign * difference > margin)
     return seeds.labelled({"best": best, "leads": leads, "competes": competes, "mean": mean})
 

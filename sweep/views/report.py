@@ -38,6 +38,10 @@ def report(
     for method, reason in contents.attribute(cube, "no_theory").items():
         if method in cube.method:
             no_theory[reason].append(method)
+    gaps = defaultdict(list)
+    for method, reasons in contents.attribute(cube, "theory_gaps").items():
+        for reason in reasons if method in cube.method else ():
+            gaps[reason].append(method)
     template = files("sweep.views").joinpath("report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string(template).render(
@@ -51,6 +55,7 @@ def report(
         by_point=results.by_point(_few_points(cube), measure),
         points=int((cube.status != Status.NOT_NEEDED).any("seed").sum()),
         no_theory=no_theory,
+        gaps=gaps,
         history=terminal.history,
         place=terminal.place,
         workflow=json.dumps(workflow, indent=2, ensure_ascii=False),

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.transforms import offset_copy
 
 from sweep.analysis import contents
 from sweep.analysis.samples_needed import samples_needed
@@ -39,9 +38,11 @@ def samples_against_strength(
     limits = float(sizes.min()) / 1.5, float(sizes.max()) * 1.5
     level = f"below {below:g}" if below is not None else f"above {above:g}"
     for panel, (value, rows) in zip(panels, groups, strict=True):
+        # Methods stand a little apart, since their intervals and arrows often coincide.
+        step = np.diff(np.unique(rows[x])).min(initial=rows[x].min()) / max(16, 3 * len(methods))
         for place, name in enumerate(methods):
-            aside = (place - (len(methods) - 1) / 2) * min(4, 30 / len(methods))
-            _draw(panel, rows[rows.method == name], x, looks[name], limits, aside)
+            own, aside = rows[rows.method == name], step * (place - (len(methods) - 1) / 2)
+            _draw(panel, own.assign(**{x: own[x] + aside}), x, looks[name], limits)
         scale_x(panel, rows[x])
         panel.set_ylim(limits)
         style.log_axis(panel, "y")
@@ -59,16 +60,9 @@ def samples_against_strength(
 
 
 def _draw(
-    panel: Axes,
-    rows: pd.DataFrame,
-    x: str,
-    look: tuple[Any, str],
-    limits: tuple[float, float],
-    aside: float,
+    panel: Axes, rows: pd.DataFrame, x: str, look: tuple[Any, str], limits: tuple[float, float]
 ) -> None:
-    """Arrows stand `aside` by so many points, since those of all methods share a height."""
     colour, marker = look
-    figure: Any = panel.figure
     panel.plot(rows[x], rows.n_samples, color=colour, lw=0.9)
     reached = rows[rows.outcome == "reached"]
     ends = (np.clip(reached[f"n_samples_{end}"], *limits) for end in ("low", "high"))
@@ -79,7 +73,6 @@ def _draw(
     for outcome, (bound, _) in ARROWS.items():
         part = rows[rows.outcome == outcome]
         heights = np.clip(part[bound], *limits)
-        (arrows,) = panel.plot(
+        panel.plot(
             part[x], heights, color=colour, marker=_ARROW_MARKERS[outcome], ms=9, mew=0, ls=""
         )
-        arrows.set_transform(offset_copy(panel.transData, figure, aside, units="points"))

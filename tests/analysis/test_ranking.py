@@ -21,6 +21,7 @@ def test_leaders_are_those_that_a_paired_t_test_cannot_tell_from_the_best(name, 
     for place, seeds in enumerate(sign * cube[name].values):
         best = seeds[:, 1:].mean(axis=1).argmin()
         assert found.best[place] == METHODS[best]
+        seeds = np.log(seeds) if sign > 0 else seeds
         for other in {0, 1, 2} - {best}:
             test = stats.ttest_rel(
                 seeds[other], seeds[best], nan_policy="omit", alternative="greater"
@@ -38,6 +39,13 @@ def test_a_method_cannot_win_with_its_lucky_seeds_alone(status):
     found = winners(cube).squeeze()
     assert found.best.values.tolist() == ["c", "a", ""]
     assert found.leads.values.tolist() == [[1, 0, 0], [0, 1, 0], [0, 0, 0]]
+
+
+def test_a_method_that_is_always_several_times_worse_does_not_tie_by_its_scatter():
+    errors = np.array([[1, 1, 1, 1], [3, 3, 4, 10.0]])
+    cube = made_up([100], [1], ["a", "wild"], 4, epsilon=lambda *_: errors).squeeze()
+    assert stats.ttest_rel(*errors).pvalue > 0.05
+    assert winners(cube).leads.values.tolist() == [True, False]
 
 
 def test_twins_tie_and_so_does_everything_with_one_seed():

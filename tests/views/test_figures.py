@@ -94,7 +94,9 @@ def test_the_map_colours_the_winner_and_hatches_what_has_no_solution(cube):
 
 def test_samples_needed_are_drawn_against_beta_with_arrows_for_bounds(cube):
     figure = sweep.plot(cube, kind="samples", below=0.2)
-    np.testing.assert_allclose(figure.axes[0].lines[0].get_data(), [[0.25, 0.5], [156.25, 625]])
+    xs, ys = figure.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(xs, [0.25, 0.5], atol=0.025)
+    np.testing.assert_allclose(ys, [156.25, 625])
     assert legend(figure)[-1] == "more than simulated"
     assert figure._repr_png_()
 
