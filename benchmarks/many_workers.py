@@ -1,7 +1,7 @@
 """The real scheduler, client and store with many worker processes on loopback.
 
 The estimator sleeps, so that two cores can carry the workers. They count as busy while they sleep
-for a cell that ends up in the cube, from the start of the first cell to the end of the last.
+for a cell that they finish. A tenth of them are killed midway, and are replaced.
 """
 
 import asyncio
@@ -25,7 +25,9 @@ import sweep
 from benchmarks.measure import seconds
 
 WORKERS = (16, 64, 256)
-CELL_SECONDS, CELLS_EACH = 1.0, 60
+CELL_SECONDS, CELLS_EACH = 3.0, 28
+# As shares of the cells' time: when start-up is over, and when the killing starts and ends.
+STARTED, KILLING, KILLED = 0.1, 0.4, 0.8
 # Dask's watch on each worker would take more than two cores at its default rates.
 RESTFUL = {
     "distributed.admin.tick.interval": "10s",
@@ -35,6 +37,7 @@ RESTFUL = {
     # As in the profiles of batch systems: the engine decides what a death means.
     "distributed.scheduler.allowed-failures": 0,
 }
+GRID = {"n_spins": 4, "alpha": [2, 4], "q_star": [0.1, 0.2], "sampler": {"sweeps": 10}}
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
@@ -59,15 +62,17 @@ def work(address):
 
 def keep_workers(address, count):
     """Forks the workers once all is loaded, so that they share memory, and replaces the dead."""
-    import sweep.engine.annotate
-    import sweep.engine.on_worker
-    import sweep.engine.trial
+    from sweep.engine import on_worker, simulate, trial
+    from sweep.planning.blocks import Block, Column, Job
 
     os.setpgrp()
     logging.disable()
     dask.config.set(RESTFUL)
-    sweep.sample(sweep.draw_couplings(4, 0.25, 0), 8, seed=0)
-    sweep.engine.on_worker.provenance.build()
+    warm = sweep.Spec.load(GRID | {"methods": [lambda samples: np.eye(samples.shape[1])]})
+    (method,), (experiment,) = warm.methods, warm.experiments
+    trial.on_a_worker([method], [method], experiment)
+    simulate.simulate(experiment, Block((Column(0, 0, 0.1, 0),), (Job(0, 0, 2, method),), 0))
+    on_worker.provenance.build()
     gc.freeze()
     for number in range(sys.maxsize):
         if number >= count:
@@ -78,19 +83,18 @@ def keep_workers(address, count):
 
 
 def kill_a_tenth(client, count, log):
-    """At seeded moments in the middle half of the run."""
     while not log.exists():
         time.sleep(0.1)
     rng, duration = random.Random(0), CELL_SECONDS * CELLS_EACH
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     victims = rng.sample([int(worker["name"]) for worker in workers], -(-count // 10))
-    time.sleep(duration / 4)
+    time.sleep(KILLING * duration - CELL_SECONDS)
     for victim in victims:
         os.kill(victim, signal.SIGKILL)
-        time.sleep(duration / 2 / len(victims))
+        time.sleep((KILLED - KILLING) * duration / len(victims))
 
 
-def measure(count, kills):
+def measure(count):
     logging.getLogger("sweep").setLevel(logging.WARNING)
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -104,13 +108,9 @@ def measure(count, kills):
         try:
             client.wait_for_workers(count, timeout=300)
             log = Path(folder, "log")
-            if kills:
-                threading.Thread(
-                    target=kill_a_tenth, args=(client, count, log), daemon=True
-                ).start()
+            threading.Thread(target=kill_a_tenth, args=(client, count, log), daemon=True).start()
             method = {"name": "sleeper", "estimator": sleeper, "options": {"log": str(log)}}
-            grid = {"n_spins": 4, "alpha": [2, 4], "q_star": [0.1, 0.2], "methods": [method]}
-            grid |= {"seeds": count * CELLS_EACH // 4, "sampler": {"sweeps": 10}}
+            grid = GRID | {"seeds": count * CELLS_EACH // 4, "methods": [method]}
             start, spent = time.time(), time.process_time()
             cube = sweep.run(grid, store=Path(folder, "cube.zarr"), client=client)
             wall, spent = time.time() - start, time.process_time() - spent
@@ -119,21 +119,18 @@ def measure(count, kills):
         finally:
             os.killpg(host.pid, signal.SIGKILL)
             host.join()
-    window = slept[:, 1].max() - slept[:, 0].min()
-    busy = cube.status.size * CELL_SECONDS / (count * window)
-    killed = -(-count // 10) * kills
-    return (
-        count,
-        killed,
-        f"{cube.status.size:,}",
-        seconds(wall),
-        f"{busy:.1%}",
-        f"{spent / wall:.0%}",
-    )
+    slept -= slept.min()
+
+    def busy(*shares):
+        start, end = CELL_SECONDS * CELLS_EACH * np.array(shares)
+        return f"{np.diff(slept.clip(start, end)).sum() / (count * (end - start)):.1%}"
+
+    whole = cube.status.size * CELL_SECONDS / (count * slept.max())
+    parts = busy(STARTED, KILLING), busy(KILLING, KILLED), f"{whole:.1%}"
+    return count, *parts, seconds(wall), f"{spent / wall:.0%}"
 
 
 def rows():
-    yield "workers", "killed", "cells", "whole run", "busy", "client and scheduler, of one core"
-    for count in WORKERS:
-        for kills in (False, True):
-            yield measure(count, kills)
+    busy = "busy after start-up", "while a tenth are killed", "from the first cell to the last"
+    yield "workers", *busy, "whole run", "client and scheduler, of one core"
+    yield from map(measure, WORKERS)

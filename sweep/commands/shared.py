@@ -1,5 +1,6 @@
 """Options and steps that several commands have in common."""
 
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import sweep
 
 # The `add_argument` of a command's parser.
 Add = Callable[..., Any]
+_STORE_SUFFIX = re.compile(r"(\.zarr)?(\.zip|\.nc)?$")
 METHOD = "a preset, or settings such as '{objective: pseudolikelihood, gamma: 2}'"
 STORES: dict[str, Any] = {"nargs": "+", "metavar": "STORE", "help": "one cube for each size"}
 
@@ -26,4 +28,4 @@ def opened(arguments: Namespace) -> Any:
 def beside_store(arguments: Namespace, suffix: str) -> Path:
     store = arguments.stores[0].rstrip("/")
     beside = Path(store.rpartition("/")[2] if "://" in store else store)
-    return Path(arguments.out or f"{str(beside).removesuffix('.zarr')}{suffix}")
+    return Path(arguments.out or f"{_STORE_SUFFIX.sub('', str(beside))}{suffix}")

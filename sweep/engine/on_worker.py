@@ -16,9 +16,11 @@ from sweep.compute.threads import using_cores
 from sweep.cube.cells import Cells, write_bulk
 from sweep.cube.lock import Ticket
 from sweep.cube.store import Arrays
+from sweep.engine.annotate import run_piece
 from sweep.engine.simulate import simulate
 from sweep.errors import InputError, describe
 from sweep.planning.blocks import Block
+from sweep.planning.theory_pieces import Piece
 from sweep.workflow.spec import Experiment
 
 
@@ -59,6 +61,10 @@ def _reuse_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3  # from malloc.h
         ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+
+
+def run_task(context: Context, work: Block | Piece) -> Any:
+    return run_block(context, work) if isinstance(work, Block) else run_piece(work)
 
 
 def run_block(context: Context, block: Block) -> Cells:

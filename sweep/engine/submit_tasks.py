@@ -5,9 +5,14 @@ tried again, then split into single cells, and a cell that keeps dying gets a wo
 itself. Only if it dies there, again and again, is it failed.
 """
 
+import asyncio
 import concurrent.futures
+import contextlib
+import functools
 import itertools
+import queue
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,7 +21,7 @@ from typing import Any
 from distributed import KilledWorker
 
 from sweep.clusters.connection import Cluster
-from sweep.engine import annotate, on_worker, simulate
+from sweep.engine import on_worker, simulate
 from sweep.engine.write_results import ResultWriter
 from sweep.errors import SweepError, TryAgain, describe
 from sweep.logs import ignoring_warnings, log
@@ -25,6 +30,9 @@ from sweep.planning.theory_pieces import Piece
 
 DEATHS_ALONE = 2
 MAX_THEORY_DEATHS = 10
+# With more slots than this, tasks are gathered for a moment and sent together.
+MANY_SLOTS = 8
+BATCH_SECONDS = 0.1
 
 
 @dataclass
@@ -33,6 +41,11 @@ class _Task:
     deaths: int = 0
     alone_on: str | None = None
     deaths_alone: int = 0
+
+
+async def _result(future: Any) -> Any:
+    """Waits within the client's own loop, which fetches the results of many tasks at once."""
+    return await future
 
 
 class Dispatcher:
@@ -48,6 +61,7 @@ class Dispatcher:
         self._cluster, self._context, self._writer = cluster, context, writer
         self._accept = accept
         self._running: dict[concurrent.futures.Future[Any], _Task] = {}
+        self._ended: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
         self._again: deque[_Task] = deque()
         self._suspects: deque[_Task] = deque()
         self._gone: dict[str, bool] = {}  # whether each retired, as opposed to died
@@ -69,11 +83,7 @@ class Dispatcher:
                     self._fill(fresh)  # the window may have been held back by the writer
                     if not self._running:
                         return
-                if not self._running:
-                    time.sleep(0.01)
-                first = concurrent.futures.FIRST_COMPLETED
-                for future in concurrent.futures.wait(self._running, 0.05, first).done:
-                    self._receive(future)
+                self._receive_some()
         finally:
             for future in list(self._running):
                 if future.done() and not future.cancelled() and future.exception() is None:
@@ -84,26 +94,43 @@ class Dispatcher:
         window = 2 * self._cluster.slots
         if any(task.alone_on for task in self._running.values()):
             window = 0
-        while len(self._running) < window and self._writer.backlog < 50 * window + 500:
-            if (task := self._again.popleft() if self._again else next(fresh, None)) is None:
-                break
-            self._submit(task)
+        if self._writer.backlog < 50 * window + 500:
+            room = max(window - len(self._running), 0)
+            batch = [self._again.popleft() for _ in range(min(room, len(self._again)))]
+            self._submit([*batch, *itertools.islice(fresh, room - len(batch))])
         if self._suspects and all(task.alone_on for task in self._running.values()):
             taken = self._gone.keys() | {task.alone_on for task in self._running.values()}
             for worker in self._cluster.workers.keys() - taken:
                 # A scheduler that retries would move a deadly task in with another suspect.
                 if self._suspects and not (self._scheduler_retries and self._running):
                     self._suspects[0].alone_on = worker
-                    self._submit(self._suspects.popleft())
+                    self._submit([self._suspects.popleft()], worker)
 
-    def _submit(self, task: _Task) -> None:
-        place = {"workers": [task.alone_on], "allow_other_workers": True} if task.alone_on else {}
-        executor = self._cluster.client.get_executor(pure=False, **place)
-        call: tuple[Any, ...] = (annotate.run_piece, task.work)
-        if isinstance(task.work, Block):
-            call = (on_worker.run_block, self._context, task.work)
+    def _submit(self, tasks: list[_Task], worker: str | None = None) -> None:
+        """One call for all, since most of what a task costs the scheduler is for the call."""
+        if not tasks:
+            return
+        client = self._cluster.client
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        run = functools.partial(on_worker.run_task, self._context)
+        keys = [f"sweep-{uuid.uuid4().hex}" for _ in tasks]
         with ignoring_warnings():  # of a large graph, for a matrix ensemble
-            self._running[executor.submit(*call, priority=-next(self._order))] = task
+            work = [task.work for task in tasks]
+            futures = client.map(run, work, key=keys, priority=-next(self._order), **place)
+        for task, future in zip(tasks, futures, strict=True):
+            outcome = asyncio.run_coroutine_threadsafe(_result(future), client.loop.asyncio_loop)
+            self._running[outcome] = task
+            outcome.add_done_callback(self._ended.put)
+
+    def _receive_some(self) -> None:
+        """Take the tasks that have ended, after a short wait if there is none."""
+        with contextlib.suppress(queue.Empty):
+            first = self._ended.get(timeout=0.05 if self._running else 0.005)
+            if self._cluster.slots > MANY_SLOTS:
+                time.sleep(BATCH_SECONDS)
+            self._receive(first)
+        for _ in range(self._ended.qsize()):
+            self._receive(self._ended.get())
 
     def _receive(self, future: concurrent.futures.Future[Any]) -> None:
         task = self._running.pop(future)
@@ -140,6 +167,10 @@ class Dispatcher:
             self._again.append(task)
         elif len(work) > 1:
             self._again.extend(_Task(single, deaths=1) for single in work.singles())
+        elif task.deaths < 4 and self._cluster.slots > MANY_SLOTS:
+            self._again.append(
+                task
+            )  # a suspect halts all other workers, so rule out bad luck first
         elif task.deaths_alone < DEATHS_ALONE:
             self._suspects.append(task)
         else:
