@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from sweep.views.plot import plot as plot
     from sweep.workflow.spec import Spec as Spec
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "engine.run": ["run"],

@@ -108,9 +108,9 @@ class CheckedCells:
         layout = self.source.layout
         values = {v.name: self.source.read(v, self.places) for v in self.covered}
         sound = np.full(self.status.shape, not values)
-        if values and layout.version > 1:
+        if values:
             sound |= checksums.of_results(self.labels, self.status, values) == self.checksum
-        if values and not layout.labelled:  # part-way through a migration, either may hold
+        if values and not layout.labelled:  # while a cube migrates, either may hold
             old = checksums.of_first_format(self.status, values, layout.measures)
             sound |= old == self.checksum
         return values, sound

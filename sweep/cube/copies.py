@@ -80,7 +80,7 @@ def _open(location: Location) -> xr.Dataset | None:
         if all(location.read(name) is None for name in _ZARR_ROOTS):
             return None
         try:
-            return _open_zarr(location.zarr_store(read_only=True))
+            return _open_zarr(location.zarr_store())
         except (KeyError, ValueError):  # Zarr, but not as xarray writes it
             return None
     with open(location.url, "rb") as file:

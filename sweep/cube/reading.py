@@ -115,9 +115,7 @@ def _the_rest(source: Source, ours: list[str]) -> xr.Dataset:
     listed = source.arrays.metadata
     if all(name in ours or entry["node_type"] != "array" for name, entry in listed.items()):
         return xr.Dataset()
-    added: xr.Dataset = xr.open_zarr(
-        source.location.zarr_store(read_only=True), drop_variables=ours
-    )
+    added: xr.Dataset = xr.open_zarr(source.location.zarr_store(), drop_variables=ours)
     return added
 
 

@@ -18,7 +18,7 @@ from sweep.cube.lock import Ticket
 from sweep.cube.store import Arrays
 from sweep.engine.annotate import run_piece
 from sweep.engine.simulate import simulate
-from sweep.errors import InputError, describe
+from sweep.errors import InputError, StoreError, describe
 from sweep.planning.blocks import Block
 from sweep.planning.theory_pieces import Piece
 from sweep.workflow.spec import Experiment
@@ -43,15 +43,17 @@ def admit(ticket: Ticket, build: str) -> None:
             f"a worker has ising-sweep {provenance.build()} and the client has {build}; install "
             "the same release on both, and restart the workers"
         )
+    remedy = "use a shared file system, or an object store for which the workers have credentials"
     try:
-        problem = None if ticket.visible() else "the client's files are not there"
+        visible = ticket.visible()
     except Exception as error:
-        problem = describe(error)
-    if problem:
-        raise InputError(
-            f"a worker cannot see the store {ticket.location} ({problem}); use a shared file "
-            "system, or an object store for which the workers have credentials"
+        problem = f"a worker cannot see the store {ticket.location} ({describe(error)})"
+        raise StoreError(f"{problem}; {remedy}") from None
+    if not visible:
+        problem = (
+            f"a worker cannot see the store {ticket.location} (the client's files are not there)"
         )
+        raise InputError(f"{problem}; {remedy}")
 
 
 @functools.cache

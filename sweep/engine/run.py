@@ -129,7 +129,9 @@ class Run:
             except StoreError:  # as on read-only storage
                 if add_seeds or not is_finished(location, self.spec, experiment, self.shard):
                     raise
-                log.info("%s: nothing to compute; it is read-only, and is left as it is", location)
+                log.info(
+                    "%s: nothing to compute; it cannot be written, and is left as it is", location
+                )
                 return Outcome(location, 0)
             filler = CubeFiller(lease.ticket, self.spec, experiment, add_seeds, self.shard)
             failed = filler.run(self.profile.kind, lambda: self._connect(lease))

@@ -16,7 +16,7 @@ spec:
           restartPolicy: Never
           containers:
             - name: sweep
-              image: registry.example.org/ising-sweep:0.1.0 # your image, with the [s3] extra
+              image: registry.example.org/ising-sweep:0.2.0 # your image, with the [s3] extra
               workingDir: /workflow
               command: [sh, -c]
               # 75 is no failure: the next run goes on. The trap hands on the pod's SIGTERM.
