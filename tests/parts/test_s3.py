@@ -222,7 +222,7 @@ def test_a_store_that_goes_away_is_a_clear_error():
         s3fs.S3FileSystem(endpoint_url=endpoint).mkdir("doomed")
         environment = os.environ | {"AWS_ENDPOINT_URL": endpoint, "AWS_MAX_ATTEMPTS": "1"}
         process = support.start(
-            "run", workflow(**GRID), "--store", "s3://doomed/c", env=environment
+            "run", workflow(**GRID), "--store", "s3://doomed/c", "--workers", 1, env=environment
         )
         wait_for(lambda: " left" in Path("log").read_text())
     assert process.wait(120) == 1
