@@ -136,25 +136,27 @@ def _by_shuffles(tile: _Tile) -> None:
                 tile.store(builder.load(total), target)
 
 
-def _transposed(tile: _Tile, vectors: list[Any]) -> list[Any]:
-    """Transpose each square of a matrix whose rows are vectors of ROWS numbers."""
-    vectors, gap = list(vectors), len(vectors) // 2
-    while gap:
-        low = [ROWS + lane - gap if lane & gap else lane for lane in range(ROWS)]
-        high = [lane + gap for lane in low]
-        for i in (i for i in range(len(vectors)) if not i & gap):
-            pair = vectors[i], vectors[i + gap]
-            vectors[i], vectors[i + gap] = tile.shuffle(*pair, low), tile.shuffle(*pair, high)
-        gap //= 2
-    return vectors
+def _transposed(tile: _Tile, four: list[Any]) -> list[Any]:
+    """Transpose the two 4 × 4 squares that lie side by side in four vectors of eight numbers."""
+
+    def mix(one: Any, other: Any, *lanes: int) -> Any:
+        return tile.shuffle(one, other, [*lanes, *(lane + 4 for lane in lanes)])
+
+    low = [mix(*pair, 0, 8, 1, 9) for pair in (four[:2], four[2:])]
+    high = [mix(*pair, 2, 10, 3, 11) for pair in (four[:2], four[2:])]
+    return [mix(*pair, i, i + 1, i + 8, i + 9) for pair in (low, high) for i in (0, 2)]
+
+
+def _columns(tile: _Tile, pointers: list[Any]) -> list[Any]:
+    """Load four numbers from each of eight places, as four vectors with a lane for each place."""
+    rows = [tile.load(pointer, tile.vector(4)) for pointer in pointers]
+    return _transposed(tile, [tile.shuffle(rows[r], rows[r + 4], range(8)) for r in range(4)])
 
 
 def _write_table(tile: _Tile, group: Any, table: Any) -> None:
     """table[code] holds the signed sum of this group's four weights, for each row."""
     builder = tile.builder
-    rows = [tile.load(tile.weight_at(row, group), tile.vector(SIGNS)) for row in range(ROWS)]
-    halves = [tile.shuffle(rows[r], rows[r + SIGNS], range(ROWS)) for r in range(SIGNS)]
-    first, *others = _transposed(tile, halves)
+    first, *others = _columns(tile, [tile.weight_at(row, group) for row in range(ROWS)])
     sums = {0: first}
     for bit, weights in enumerate(others, 1):
         sums = {code: builder.fadd(total, weights) for code, total in sums.items()} | {
@@ -165,11 +167,13 @@ def _write_table(tile: _Tile, group: Any, table: Any) -> None:
         builder.store(builder.fneg(total), tile.offset(table, CODES - 1 - code))
 
 
-def _two_codes(tile: _Tile, codes: Any, column: int) -> tuple[Any, Any]:
-    """Two neighbouring codes from one load, since loads are what limits the look-ups."""
-    both = tile.load(tile.offset(codes, column), _INDEX)
-    low, high = tile.builder.and_(both, _INDEX(2**32 - 1)), tile.builder.lshr(both, _INDEX(32))
-    return (low, high) if sys.byteorder == "little" else (high, low)
+def _two_sums(tile: _Tile, table: Any, codes: Any) -> list[Any]:
+    """Look up two neighbouring codes, which one load fetches and one shift turns into offsets."""
+    builder, words = tile.builder, tile.builder.bitcast(table, _INDEX.as_pointer())
+    both = tile.times(tile.load(codes, _INDEX), ROWS * tile.bits // 64)
+    halves = [builder.and_(both, _INDEX(2**32 - 1)), builder.lshr(both, _INDEX(32))]
+    offsets = halves if sys.byteorder == "little" else halves[::-1]
+    return [builder.load(builder.bitcast(tile.offset(words, o), table.type)) for o in offsets]
 
 
 def _by_loads(tile: _Tile) -> None:
@@ -196,14 +200,17 @@ def _by_loads(tile: _Tile) -> None:
                 table = builder.load(tile.offset(addresses, step))
                 codes = tile.code_at(builder.add(first, step), left)
                 for pair in range(0, width, 2):
-                    for column, code in enumerate(_two_codes(tile, codes, pair), pair):
-                        tile.add_to(totals[column], builder.load(tile.offset(table, code)))
+                    terms = _two_sums(tile, table, tile.offset(codes, pair))
+                    tile.add_to(totals[pair], terms[0])
+                    tile.add_to(totals[pair + 1], terms[1])
             for place, total in zip(places, totals, strict=True):
                 builder.store(builder.load(total), place)
     with tile.loop(COLUMNS, ROWS) as (left, _):
-        square = [builder.load(tile.offset(sums, left, column)) for column in range(ROWS)]
-        for row, values in enumerate(_transposed(tile, square)):
-            tile.store(values, tile.offset(tile.out.data, row * COLUMNS, left))
+        numbers = builder.bitcast(tile.offset(sums, left), tile.number.as_pointer())
+        for top in (0, 4):
+            places = [tile.offset(numbers, column * ROWS + top) for column in range(8)]
+            for row, values in enumerate(_columns(tile, places), top):
+                tile.store(values, tile.offset(tile.out.data, row * COLUMNS, left))
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
