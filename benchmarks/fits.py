@@ -42,7 +42,7 @@ def named(n):
         "solver": lambda: reconstruct(Design(samples), method),
     }
     assert "samples_for_target" in runs["fit"]().attrs
-    times = side_by_side(runs, max(3, 3000 // n))
+    times = side_by_side(runs, max(3, 2000 // n))
     ratio = f"{times['fit'] / times['solver']:.2f} times the time"
     return "pseudolikelihood", n, 5 * n, seconds(times["fit"]), "its solver", ratio, ""
 
@@ -55,6 +55,17 @@ def default(n, m):
     times = side_by_side(runs, 3)
     share = f"{times['check'] / times['fit']:.0%} of the time"
     return "default", n, m, seconds(times["fit"]), "its check", share, ""
+
+
+def coverage(n=12, m=5000, models=20):
+    method, pairs = {"objective": "pseudolikelihood", "symmetrize": True}, np.triu_indices(n, 1)
+    covered, start = [], time.thread_time()
+    for seed in range(models):
+        found = sweep.fit(data.dense(n, m, seed), method, bootstrap=100, seed=seed)
+        true = sweep.draw_couplings(n, 0.4, seed)
+        covered += [*((found.couplings_low <= true) & (true <= found.couplings_high)).values[pairs]]
+    each, share = (time.thread_time() - start) / models, f"{np.mean(covered):.1%} covered"
+    return "bootstrap=100", n, m, seconds(each), f"{len(covered):,} true couplings", share, ""
 
 
 def peer(train, test, rows, l1):
@@ -89,6 +100,7 @@ def auto(name):
 PARTS = {
     "named": [functools.partial(named, n) for n in (100, 400, 1000)],
     "default": [functools.partial(default, *size) for size in ((30, 2000), (100, 1000))],
+    "bootstrap": [coverage],
     "auto": [functools.partial(auto, name) for name in CASES],
 }
 

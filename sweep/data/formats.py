@@ -100,7 +100,7 @@ def read_array(
     if raw.startswith(b"%%MatrixMarket"):
         limit(math.prod(scipy.io.mminfo(io.BytesIO(raw))[:2]))
         return dense(scipy.io.mmread(file), limit)
-    if raw.startswith(b"MATLAB 7.3"):
+    if raw.startswith(b"MATLAB") and raw[512:516] == b"\x89HDF":
         return _matlab_hdf5(file, variable, limit)
     if raw.startswith(b"MATLAB") or (suffix.lower() == ".mat" and b"\0" in raw[:4]):
         shapes = {name: (name, shape) for name, shape, _ in scipy.io.whosmat(file)}
