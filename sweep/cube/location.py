@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import fsspec
 
@@ -77,7 +77,7 @@ class Location:
         # A worker may be in an ASCII locale though the client is not.
         return Bucket(self.url) if self.remote else Folder(as_file_name(self.url))
 
-    def zarr_store(self, *, read_only: Literal[True] = True) -> "Store":
+    def zarr_store(self) -> "Store":
         """For xarray to read from. Zarr is imported only now, which a run is spared."""
         from sweep.cube.zarr_files import ZarrFiles
 
