@@ -24,7 +24,14 @@ def solve(solver, samples):
     if solver == "MPF":
         return coniii.MPF(samples, iprint=False).solve()
     steps = 10 * samples.shape[1]  # the fewest that it accepts without a warning
-    peer = coniii.MCH(samples, sample_size=10 * len(samples), iprint=False)
+    approximation = coniii.utils.define_ising_helper_functions()[-1]
+    peer = coniii.MCH(
+        samples,
+        sample_size=10 * len(samples),
+        # Without Boost, its sampler gives int8, which its own reweighting refuses.
+        mch_approximation=lambda states, step: approximation(states.astype(int), step),
+        iprint=False,
+    )
     return peer.solve(solve("Pseudo", samples), n_iters=steps, burn_in=steps, maxiter=3)
 
 

@@ -3,6 +3,7 @@
 CONIII_PYTHON names the Python that has it: see benchmarks/coniii_peer.py. Errors are ‖K − K*‖/‖K*‖.
 """
 
+import math
 import os
 import signal
 import subprocess
@@ -21,7 +22,8 @@ SOLVERS = {
     "MPF": "probability_flow",
     "MCH": "max_likelihood",
 }
-LIMIT = 60  # seconds, after which ConIII is stopped
+# ConIII is stopped after this many seconds, or 25 times our time if that is longer.
+LIMITS = {"Pseudo": 20, "MPF": 6, "MCH": 6}
 
 
 def peer(solver, samples, limit):
@@ -30,7 +32,7 @@ def peer(solver, samples, limit):
     script = Path(__file__).with_name("coniii_peer.py")
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "samples.npy"), samples)
-        words = [os.environ["CONIII_PYTHON"], script, solver, folder, str(limit)]
+        words = [os.environ["CONIII_PYTHON"], "-W", "ignore", script, solver, folder, str(limit)]
         done = subprocess.run(words, env=os.environ | one_thread, check=False)
         if done.returncode == -signal.SIGALRM:
             return None
@@ -38,7 +40,7 @@ def peer(solver, samples, limit):
         return dict(np.load(Path(folder, "result.npz")))
 
 
-def compare(solver, n, limit=LIMIT):
+def compare(solver, n):
     true, fields = sweep.draw_couplings(n, 0.25, 0), np.linspace(-0.3, 0.3, n)
     samples = sweep.sample(true, 20 * n, seed=0, fields=fields)
 
@@ -50,6 +52,7 @@ def compare(solver, n, limit=LIMIT):
             return sweep.fit(samples, SOLVERS[solver])
 
     fit, ours = run(), side_by_side({"ours": run}, 3)["ours"]
+    limit = max(LIMITS[solver], math.ceil(25 * ours))
     start = fit.attrs["method"], solver, n, seconds(ours), error(fit.couplings.values)
     if (found := peer(solver, samples, limit)) is None:
         return *start, f"over {limit} s", "", f"over {limit / ours:,.0f}×"
@@ -60,4 +63,5 @@ def compare(solver, n, limit=LIMIT):
 def rows():
     yield "method", "ConIII's", "N", "ours", "error", "its time", "its error", "ratio"
     if "CONIII_PYTHON" in os.environ:
+        yield compare("MPF", 6)  # small enough for it to finish
         yield from (compare(solver, n) for solver in SOLVERS for n in (20, 100))

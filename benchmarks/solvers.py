@@ -1,4 +1,4 @@
-"""`sweep.fit` on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 8 of the rows."""
+"""`sweep.fit` on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 8 rows, or fewer of many."""
 
 import functools
 import warnings
@@ -86,7 +86,7 @@ def compare(objective, n, alpha, gamma, only=""):
     samples = draw(n, alpha)
     run = ours(samples, objective=objective, gamma=gamma)
     solved = np.flatnonzero(run().status == 1)
-    chosen = solved[np.linspace(0, len(solved) - 1, PEER_ROWS).astype(int)]
+    chosen = solved[np.linspace(0, len(solved) - 1, min(PEER_ROWS, 2000 // n)).astype(int)]
     exact = [exact_row(samples, row, objective, gamma) for row in chosen]
     candidates = {
         name: lambda problem, tolerance, solve=solve: solve(objective, *problem, gamma, tolerance)
@@ -100,7 +100,7 @@ def compare(objective, n, alpha, gamma, only=""):
 
 def matched(objective, n):
     runs = {gamma: ours(draw(n, 5), objective=objective, gamma=gamma) for gamma in ("match", 2)}
-    times = side_by_side(runs, 7)
+    times = side_by_side(runs, 7 if n < 400 else 3)
     ratio = f"{times['match'] / times[2]:.2f} of its time"
     return (
         objective,
