@@ -8,7 +8,7 @@ profiles:
   local:
     kind: local
 
-  # A scheduler that is already running. Its workers need the same release of ising-sweep.
+  # A scheduler that is already running. It and its workers need the same release of ising-sweep.
   existing:
     kind: scheduler
     address: tls://127.0.0.1:8786
@@ -22,6 +22,7 @@ profiles:
   # Batch systems need the [jobqueue] extra. `tls: true` makes certificates for each run, and
   # hands them to the jobs through the current folder. Add your site's queue, account and
   # network interface. One process for each core suits N up to a few hundred.
+  # `sweep submit` takes the slurm and sge profiles too, and needs no client on the login node.
   slurm:
     kind: slurm
     workers: 64
@@ -62,7 +63,7 @@ profiles:
     kind: kubernetes
     adapt: {minimum: 1, maximum: 100}
     options:
-      image: registry.example.org/ising-sweep:0.1.0
+      image: registry.example.org/ising-sweep:0.2.0
       resources:
         requests: {cpu: "1", memory: 2Gi}
         limits: {cpu: "1", memory: 2Gi}
@@ -82,4 +83,4 @@ profiles:
     options:
       region: eu-central-1
       instance_type: c7a.2xlarge
-      docker_image: registry.example.org/ising-sweep:0.1.0
+      docker_image: registry.example.org/ising-sweep:0.2.0

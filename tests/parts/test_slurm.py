@@ -23,6 +23,14 @@ def controller(tmp_path_factory):
         yield folder
 
 
+@pytest.fixture(autouse=True)
+def _no_jobs_left():
+    """So that one test's failure is not the next one's."""
+    yield
+    call("scancel", "--me")
+    wait_for(lambda: not queue(), 60)
+
+
 def job_processes():
     """All that runs in the jobs of this module's Slurm."""
     found = []
@@ -70,7 +78,7 @@ def test_workers_retire_before_their_wall_time_and_no_task_is_blamed(controller)
     (first,) = wait_for(queue)
     wait_for(lambda: set(queue("--states=R")) - {first}, 120)
     before = finished("c.zarr")
-    wait_for(lambda: finished("c.zarr") > before)
+    wait_for(lambda: finished("c.zarr") > before, 200)  # a loaded machine may need several jobs
     process.terminate()
     assert process.wait(30) == 130
     record = next(
