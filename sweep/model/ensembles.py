@@ -13,7 +13,7 @@ from sweep import checks
 from sweep.arrays import Floats
 from sweep.errors import InputError, unknown
 from sweep.model import kinds
-from sweep.model.checked import checked_couplings as checked_couplings
+from sweep.model.checked import checked_couplings
 from sweep.model.fields import Fields, digest, fields_from, signed_number
 from sweep.model.kinds import MAX_SPINS as MAX_SPINS
 from sweep.model.kinds import beta_from_q_star as beta_from_q_star

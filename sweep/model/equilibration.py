@@ -13,7 +13,7 @@ REMEDY = (
     "raise the sampler's sweeps, or turn on its cluster_moves (for a ferromagnet) or parallel "
     "tempering with its replicas (for a glass)"
 )
-STUCK = "the chains are stuck: their final states depend on where they were early on"
+STUCK = "the chains are stuck, so their final states depend on their early ones"
 # Fields whose sizes add up to less than this change no state's weight by 0.01 %.
 NEGLIGIBLE_FIELDS = 5e-5
 

@@ -16,9 +16,14 @@ from sweep.arrays import Array, Floats, Spins
 from sweep.compute.threads import parallel_map
 from sweep.errors import InputError, SweepWarning
 from sweep.model.checked import checked_couplings, checked_fields
-from sweep.model.equilibration import REMEDY as REMEDY
-from sweep.model.equilibration import STUCK, Chains, connected_parts, start_dependence_limit
-from sweep.model.equilibration import drift_limit as drift_limit
+from sweep.model.equilibration import (
+    REMEDY,
+    STUCK,
+    Chains,
+    connected_parts,
+    drift_limit,
+    start_dependence_limit,
+)
 from sweep.model.streams import Purpose, stream
 
 if TYPE_CHECKING:
@@ -204,5 +209,5 @@ def _problem(chains: Chains) -> str | None:
         size = f"{drift:.1f} standard errors"
         return f"the chains have not equilibrated: their energy drifts by {size}"
     if (dependence := chains.start_dependence()) > start_dependence_limit():
-        return f"{STUCK}, by {dependence:.1f} standard errors"
+        return f"{STUCK} (by {dependence:.1f} standard errors)"
     return None
