@@ -152,8 +152,8 @@ def _meaning(recipe: Recipe, count: int) -> str:
     text += f" (95 % needs {FEWEST_FOR_LEVEL} or more)" * (count < FEWEST_FOR_LEVEL)
     if recipe.method.gamma or recipe.method.l1:
         text += (
-            "; they show how the regularised estimate scatters, and lie nearer to 0 than the "
-            "true couplings do"
+            "; they show how the regularised estimate scatters, and may miss the true couplings, "
+            "as that estimate is pulled towards 0"
         )
     if recipe.start is not None and recipe.method.options:
         text += ". Each Monte Carlo fit starts from the refined model, so they may be too narrow"

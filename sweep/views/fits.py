@@ -76,7 +76,7 @@ def write(fit: xr.Dataset, path: Path, *, as_edges: bool = False) -> None:
         if path.suffix.lower() == ".nc":
             output.write_netcdf(fit, drafts[0])
         elif path.suffix.lower() == ".zarr":
-            with ignoring_warnings():  # of consolidated metadata
+            with ignoring_warnings(".*"):  # of consolidated metadata, from Zarr's own thread
                 fit.to_zarr(drafts[0])
         else:
             for table, draft in zip(_tables(fit, as_edges), drafts, strict=True):

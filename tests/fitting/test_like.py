@@ -36,7 +36,8 @@ def test_a_fit_is_sampled_as_it_is():
 @pytest.mark.parametrize("out", ["k.nc", "k.zarr", "k.csv", "k.csv --zero-one"])
 def test_the_workflow_takes_the_fitted_model_as_the_truth(cli, out):
     np.save("d.npy", samples := data.dense(6, 800))
-    assert cli("fit", "d.npy", "--method", "pseudolikelihood", "--out", *out.split())[0] == 0
+    status, _, err = cli("fit", "d.npy", "--method", "pseudolikelihood", "--out", *out.split())
+    assert (status, "warning" in err) == (0, False)
     status, text, _ = cli("init", "k", "--like", out.split()[0])
     assert (status, "next: sweep run k.yaml" in text) == (0, True)
     found, (couplings, fields) = sweep.fit(samples, "pseudolikelihood"), truth("k.yaml")
