@@ -13,9 +13,8 @@ from sweep.errors import InputError, unknown
 from sweep.views import style
 from sweep.views.curves import GRID, scale_x
 
-# Outside the grid there is only a bound, which an arrow shows.
-ARROWS = {"never": ("n_samples_low", "more"), "at_once": ("n_samples_high", "fewer")}
-_ARROW_MARKERS = {"never": r"$\uparrow$", "at_once": r"$\downarrow$"}
+# An answer outside the grid is an arrow at the panel's edge.
+ARROWS = {"never": (r"$\uparrow$", "more"), "at_once": (r"$\downarrow$", "fewer")}
 
 
 def samples_against_strength(
@@ -51,9 +50,9 @@ def samples_against_strength(
         if (rows.outcome == "no_data").all():
             style.say(panel, "no values yet")
     keys = style.method_keys(methods)
-    for outcome, (_, word) in ARROWS.items():
+    for outcome, (arrow, word) in ARROWS.items():
         if (table.outcome == outcome).any():
-            keys.append(style.key(f"{word} than simulated", marker=_ARROW_MARKERS[outcome], ls=""))
+            keys.append(style.key(f"{word} than simulated", marker=arrow, ls=""))
     if table.relapses.any():
         keys.append(style.key("also reached at fewer", marker="o", mfc="white", ls=""))
     return figure, keys, notes
@@ -70,9 +69,6 @@ def _draw(
     for part, face in ((reached[~reached.relapses], colour), (reached[reached.relapses], "white")):
         size = style.marker_size(marker)
         panel.plot(part[x], part.n_samples, color=colour, marker=marker, ms=size, mfc=face, ls="")
-    for outcome, (bound, _) in ARROWS.items():
-        part = rows[rows.outcome == outcome]
-        heights = np.clip(part[bound], *limits)
-        panel.plot(
-            part[x], heights, color=colour, marker=_ARROW_MARKERS[outcome], ms=9, mew=0, ls=""
-        )
+    for outcome, height in (("at_once", limits[0] * 1.2), ("never", limits[1] / 1.2)):
+        xs, arrow = rows[x][rows.outcome == outcome], ARROWS[outcome][0]
+        panel.plot(xs, [height] * len(xs), color=colour, marker=arrow, ms=9, mew=0, ls="")
