@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --dist worksteal
 
-.PHONY: install demo test test-parts test-ceph test-handling soak theory-table lint paper bench wheel-check
+.PHONY: install demo test test-parts test-ceph test-handling soak arm-check theory-table lint paper bench wheel-check
 
 install: $(VENV)/with-test
 
@@ -41,6 +41,10 @@ test-handling: install
 # Kills clients, workers and merges at 1,000 seeded moments.
 soak: install
 	$(BIN)/python -m tests.parts.soak 0 1000
+
+# Needs Debian's qemu-user.
+arm-check: install
+	PYTHON=$(BIN)/python .ci/arm-check
 
 # Rewrites the table of simulation against theory in docs/theory.md.
 theory-table: install

@@ -20,7 +20,7 @@ from sweep.workflow.spec import Experiment
 NOMINAL_SPEED = 100e9
 # To measure a cell's result and record it.
 CELL_SECONDS = 2.5e-4
-START_SECONDS = 6.0
+START_SECONDS = 3.0
 WORKER_BYTES = 300 * 2**20
 MAX_TASK_BYTES = 256 * 2**30
 
@@ -42,15 +42,15 @@ def relative_speed() -> float:
 
 @functools.cache
 def _product_seconds(portable: bool = False) -> float:
-    """For one weight and one sign, in a product with the samples; see `sign_kernels`.
+    """For one weight and one sign, in a product with the samples; see `tile_kernels`.
 
     The `portable` figure is the same on every processor.
     """
     if portable:
-        return 2e-11
+        return 1e-11
     simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
     names = [*simd.get("baseline", ()), *simd.get("found", ())]
-    return 8e-12 if {"AVX512F", "X86_V4"} & {*names} else 3.5e-11
+    return 8e-12 if {"AVX512F", "X86_V4"} & {*names} else 1.3e-11
 
 
 def sampling_seconds(experiment: Experiment, n_samples: int, portable: bool = False) -> float:
