@@ -30,6 +30,8 @@ PATIENCE, MAX_ROUNDS = 7, 40
 GOOD_MISS = 1.5
 MAX_DRAWS = 10**8
 FEWEST_CHAINS, MOST_CHAINS = 2**12, 2**15
+# Resampling leaves few independent ancestors, so a population needs more.
+SMALLEST_POPULATION = 2**14
 # The samples that are reweighted hold at most this many spins.
 MAX_KEPT_SPINS = 2**23
 
@@ -57,7 +59,8 @@ def fit(
     pairs, observed = likelihood.pairs, likelihood.observed
     x = pairs.averaged(_start(design, problem))
     alone = pairs.averaged(independent_spins(design, problem.objective)[0])
-    count = int(np.clip(observed, FEWEST_CHAINS, MOST_CHAINS))
+    fewest = SMALLEST_POPULATION if equilibrium else FEWEST_CHAINS
+    count = int(np.clip(observed, fewest, MOST_CHAINS))
     chains = (Population if equilibrium else FreshChains)(count, design.n_spins, sweeps, rng)
     good: _Round | None = None
     points: list[Floats] = []
