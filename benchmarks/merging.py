@@ -15,6 +15,7 @@ from sweep.cube.source import parts
 from sweep.planning import shards
 
 SHARDS = 8
+CELLS = 10**7
 CELLS_PER_SEED = 16 * 25 * 8
 
 
@@ -52,8 +53,6 @@ def measured(sources, into):
 
 def rows():
     yield "cells", "time", "peak memory"
-    for total in (10**6, 10**7):
-        with tempfile.TemporaryDirectory() as folder:
-            seeds = round(total / CELLS_PER_SEED)
-            sources = [make_shard(folder, seeds, index) for index in range(SHARDS)]
-            yield measured(sources, Path(folder, "whole.zarr"))
+    with tempfile.TemporaryDirectory() as folder:
+        sources = [make_shard(folder, CELLS // CELLS_PER_SEED, index) for index in range(SHARDS)]
+        yield measured(sources, Path(folder, "whole.zarr"))
