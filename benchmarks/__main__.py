@@ -16,6 +16,7 @@ NAMES = (
     "solvers",
     "lasso",
     "known_methods",
+    "method_sizes",
     "fits",
     "theory",
     "sweeps",

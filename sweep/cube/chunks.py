@@ -118,16 +118,16 @@ class StoredArray:
     def _positions(self, index: Any) -> tuple[list[Array], tuple[int, ...]]:
         """The positions along each axis, and the shape of the values at them."""
         index = () if index is Ellipsis else index if isinstance(index, tuple) else (index,)
-        pairs = itertools.zip_longest(self.shape, index, fillvalue=slice(None))
+        index = (*index, *[slice(None)] * (len(self.shape) - len(index)))
         chosen = [
-            np.arange(*at.indices(n)) if isinstance(at, slice) else np.asarray(at)
-            for n, at in pairs
-        ]  # type: ignore[arg-type]
+            np.arange(*at.indices(length)) if isinstance(at, slice) else np.asarray(at)
+            for length, at in zip(self.shape, index, strict=True)
+        ]
         return [axis.reshape(-1) for axis in chosen], sum((axis.shape for axis in chosen), ())
 
     def pieces(self, positions: Sequence[Array]) -> Iterator[tuple[Chunk, Any, Any]]:
         """Each chunk that holds some of the positions, where it holds them, and which they are."""
-        along = []
+        along: list[list[tuple[Any, ...]]] = []
         for axis, step in zip(positions, self.chunks, strict=True):
             owners = axis // step
             found = (

@@ -97,8 +97,8 @@ def _with_all_axes(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     dims_of = {variable.name: variable.dims for variable in layout.variables()}
     lost = [dim for dim in (*CELL, "theory") if dim in dataset.coords and dim not in dataset.dims]
 
-    def widened(name: Hashable) -> xr.Variable:
-        variable = dataset.variables[name]
+    def widened(name: Hashable) -> Any:
+        variable: Any = dataset.variables[name]
         if not (added := [dim for dim in lost if dim in dims_of.get(str(name), ())]):
             return variable
         # Without Dask, adding a dimension would load the values.

@@ -234,7 +234,7 @@ def _derived_files(cube: Cube) -> list[dict[str, bytes]]:
     The coordinates come first, so that no array's metadata ever reaches past them. A run writes
     these again if they are torn, so they are not synced.
     """
-    labels = {}
+    labels: dict[str, bytes] = {}
     for name, values in cube.layout.coordinates().items():
         array = cube.arrays[name]
         labels |= {array.key(at): array.encoded(chunk) for at, chunk in array.changed(..., values)}

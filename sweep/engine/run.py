@@ -95,7 +95,7 @@ class Run:
             return
         for (experiment, location), more in zip(self.places, self.additions, strict=True):
             now = plan.make(spec, experiment, find(location), more, self.recompute)
-            lacking = dict(zip(now.layout.methods, now.todo.any(axis=(0, 1, 3)), strict=True))
+            lacking = {name: now.todo[:, :, m].any() for m, name in enumerate(now.layout.methods)}
             if needed := [m for m in spec.methods if m.estimator and lacking[m.name]]:
                 point = max(spec.alpha_at(experiment)), min(spec.q_star)
                 self._quick = trial.in_the_client(needed, experiment, *point)

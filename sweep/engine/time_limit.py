@@ -132,9 +132,10 @@ def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    while sys.stdin.buffer.peek(1):
+    questions = os.fdopen(sys.stdin.fileno(), "rb")
+    while questions.peek(1):
         try:
-            answer = pickle.dumps((True, pickle.load(sys.stdin.buffer)()))
+            answer = pickle.dumps((True, pickle.load(questions)()))
         except (Exception, SystemExit) as error:
             answer = pickle.dumps((False, describe(error)))
         answers.write(answer)
