@@ -14,7 +14,7 @@ methods:
   - interaction_screening
   - log_screening
   - probability_flow
-  # max_likelihood is left out: from β = 0.5 on, its Monte Carlo fit is slow and may not converge.
+  # max_likelihood is left out: in the ordered phase its Monte Carlo fit is slow and may not converge.
   # These are told the true strength of the couplings.
   - optimal
   - optimal_l2
