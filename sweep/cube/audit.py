@@ -173,28 +173,39 @@ def audit(source: Source, *, thorough: bool = False, where: Mask | None = None) 
     return damage
 
 
-def unlike_layout(cube: Cube) -> list[str]:
-    """The coordinates and arrays whose files would show plain xarray another layout than ours."""
+def unlike_coordinates(cube: Cube) -> list[str]:
+    """The coordinates whose chunks would show plain xarray other labels than the layout's."""
     found = []
     with cube.location.errors("read"):
         for name, expected in cube.layout.coordinates().items():
             try:
-                same = str(np.asarray(cube.arrays[name][...]).tolist()) == str(expected.tolist())
+                same = str(cube.arrays[name][...].tolist()) == str(expected.tolist())
             except Exception as error:
                 if not is_damage(error):
                     raise
                 same = False
             if not same:
                 found.append(f"the coordinate {name} differs from the cube's layout")
+    return found
+
+
+def unlike_metadata(cube: Cube, *, allow_larger: bool) -> list[str]:
+    """The arrays whose own `zarr.json` is torn, or has another shape than the layout.
+
+    A larger one is no damage: it is what a kill in the middle of a growth leaves.
+    """
+    found = []
+    with cube.location.errors("read"):
         for variable in cube.layout.variables():
+            key, expected = f"{variable.name}/{store.ROOT}", cube.layout.shape_of(variable)
             try:
-                shape = json.loads(cube.location.read(f"{variable.name}/{store.ROOT}") or b"")[
-                    "shape"
-                ]
+                shape = json.loads(cube.location.read(key) or b"")["shape"]
+                pairs = zip(shape, expected, strict=True)
+                fits = all(n == ours or (allow_larger and n > ours) for n, ours in pairs)
             except (KeyError, TypeError, ValueError):
-                shape = None
-            if shape != list(cube.layout.shape_of(variable)):
-                found.append(f"{variable.name}/{store.ROOT} differs from the cube's layout")
+                fits = False
+            if not fits:
+                found.append(f"{key} differs from the cube's layout")
     return found
 
 

@@ -25,7 +25,7 @@ def migrate(ticket: Ticket, cube: Cube) -> Cube:
     audit.refuse_damage(cube, thorough=True)
     if cube.layout.version == 1:
         # Other coordinates than the layout's are a sign of mixed copies, which `verify` looks into.
-        if unlike := [text for text in audit.unlike_layout(cube) if "coordinate" in text]:
+        if unlike := audit.unlike_coordinates(cube):
             raise StoreError(f"{cube.location} is damaged: {unlike[0]}; {cube.remedy()}")
         layout = replace(cube.layout, version=FORMAT_VERSION)
         cube = store.publish(ticket, layout, cube, theory_stamps=curves.checked(cube)[1])

@@ -82,6 +82,12 @@ class Annotation:
         why = {"no_theory": reasons(layout), "theory_gaps": dict(sorted(self._gaps.items()))}
         self._cube.commit(ticket, theory_stamps=stamps, **why)
 
+    def save_from_here(self, ticket: Ticket) -> None:
+        """Store and stamp the values from this process, in place of a worker."""
+        self.withdraw(ticket)
+        curves.save(ticket, self._cube.arrays, self.values, lambda: None)
+        self.commit(ticket)
+
 
 def is_quick(layout: Layout, due: Due) -> bool:
     return not due or sum(piece.seconds for piece in pieces(layout, due)) < QUICK_SECONDS
@@ -94,6 +100,4 @@ def in_this_process(ticket: Ticket, cube: Cube, due: Due) -> None:
     annotation = Annotation(cube, due)
     for piece in annotation.pieces:
         annotation.add(piece, run_piece(piece))
-    annotation.withdraw(ticket)
-    curves.save(ticket, cube.arrays, annotation.values, lambda: None)
-    annotation.commit(ticket)
+    annotation.save_from_here(ticket)

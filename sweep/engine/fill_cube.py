@@ -44,7 +44,7 @@ def prepared(ticket: Ticket) -> Cube | None:
         log.info("%s: migrating to format_version %d", cube.location, FORMAT_VERSION)
         cube = migrate(ticket, cube)
     # A run that was killed in a growth leaves the arrays' own files ahead of the root.
-    if audit.unlike_layout(cube):
+    if audit.unlike_coordinates(cube) or audit.unlike_metadata(cube, allow_larger=False):
         cube = store.publish(ticket, cube.layout, cube)
     return repair.finish_replacing(ticket, cube)
 

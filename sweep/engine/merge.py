@@ -135,9 +135,8 @@ def _refuse_unfit(source: Source) -> None:
         )
     # The first format has no other sign of a cube in which two copies were mixed.
     if isinstance(source, Cube) and not source.layout.labelled:
-        for text in audit.unlike_layout(source):
-            if "coordinate" in text:
-                raise StoreError(f"{source.location} is damaged: {text}; {source.remedy()}")
+        for text in audit.unlike_coordinates(source):
+            raise StoreError(f"{source.location} is damaged: {text}; {source.remedy()}")
 
 
 def _joined_layout(cube: Cube | None, sources: Sequence[Source]) -> Layout:
@@ -231,9 +230,7 @@ def _annotate(
         donor = donors.get(piece.method.name)
         found = _stored_piece(donor, layout, piece) if donor else annotate.run_piece(piece)
         annotation.add(piece, found)
-    annotation.withdraw(ticket)
-    curves.save(ticket, cube.arrays, annotation.values, lambda: None)
-    annotation.commit(ticket)
+    annotation.save_from_here(ticket)
 
 
 def _stored_piece(donor: Cube, layout: Layout, piece: Piece) -> tuple[Floats, list[str]]:

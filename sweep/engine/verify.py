@@ -72,7 +72,8 @@ def verify(
         verdict.checked, verdict.remedy = int(finished.sum()), source.remedy()
         verdict.damage += damage.findings
         if isinstance(source, Cube):
-            verdict.damage += audit.unlike_layout(source)
+            verdict.damage += audit.unlike_coordinates(source)
+            verdict.damage += audit.unlike_metadata(source, allow_larger=True)
             verdict.damage += map(curves.describe_damage, curves.checked(source)[2])
         for other in source.others if isinstance(source, Copy) else ():
             verdict.damage += audit.audit(other, thorough=True).findings
