@@ -134,7 +134,7 @@ class Dispatcher:
 
     def _receive(self, future: concurrent.futures.Future[Any]) -> None:
         task = self._running.pop(future)
-        if future.cancelled():
+        if future.cancelled() or isinstance(future.exception(), concurrent.futures.CancelledError):
             raise TryAgain("the Dask scheduler was lost, or cancelled the tasks")
         error = future.exception()
         if isinstance(error, KilledWorker):

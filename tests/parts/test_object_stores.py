@@ -82,7 +82,8 @@ def test_two_rival_runs_make_one_whole_cube_and_end_quietly(store, on_disk, cli)
     location.write("q/c/0/0/0/0", b"torn")
     assert cli("verify", store, "--cells", 0)[0] == 1
     assert cli("verify", store, "--repair", "--cells", 0)[0] == 0
-    assert sweep.status(store)["pending"] == 8
+    # A cell without a solution had no q to lose, so it stays.
+    assert [sweep.status(store)[key] for key in ("pending", "done", "no_solution")] == [6, 0, 2]
 
 
 def test_a_forked_process_makes_connections_of_its_own(store):
