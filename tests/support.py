@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import subprocess
 import sys
 import time
@@ -14,6 +15,8 @@ import xarray as xr
 import sweep
 
 ROOT = Path(__file__).parents[1]
+# The test data of GraphicalModelLearning.jl, which the project does not carry.
+GML = Path(os.environ.get("SWEEP_GML_DATA", ROOT.parent / "shared/reference/gml")).absolute()
 SWEEP = [sys.executable, "-m", "sweep"]
 STARTED = []  # ended after each test, should it fail
 SMALL = {

@@ -6,6 +6,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -142,6 +143,15 @@ def test_examples_run_as_written(page):
         done = subprocess.run(words, capture_output=True, text=True, check=False)
         assert done.returncode == 0, done.stderr
         assert "warning" not in done.stderr.lower()
+
+
+@pytest.mark.parts
+def test_the_readmes_own_method_runs_as_written_and_draws_the_map():
+    code = re.search(r"```python\n(.*?)```", text("../README.md"), re.DOTALL)[1]
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert sweep.status("results/mine.zarr")["done"] == 3 * 3 * 4 * 8
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_files_on_a_cells_path_exist():

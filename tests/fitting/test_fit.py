@@ -1,5 +1,4 @@
 import itertools
-import os
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +8,9 @@ import xarray as xr
 
 import sweep
 from sweep.inference.measures import overlaps
-from tests.support import ROOT
+from tests.support import GML
 
 # Test data of GraphicalModelLearning.jl, which this project does not redistribute.
-GML = Path(os.environ.get("SWEEP_GML_DATA", ROOT.parent / "shared/reference/gml"))
 
 
 def draw(n=8, m=4000, q_star=0.5, field=0.3):

@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,10 +12,10 @@ from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from sweep.model import sampler
 from tests import objectives, oracles
+from tests.support import GML
 
 FORMULAE = ["independent_pair", "tap", "sessak_monasson", "bethe"]
 # A folder with the test data of GraphicalModelLearning.jl, which are not ours to distribute.
-GML = Path(os.environ.get("SWEEP_GML_DATA", "absent")).absolute()
 
 
 def model(n, q_star=0.5, seed=0):
