@@ -13,6 +13,8 @@ from sweep.inference.l1_step import l1_step
 from sweep.methods.objectives import always_falls
 
 MAX_ITERATIONS = 300
+# After this many steps that gain nothing under a singular Hessian, the minimum counts as flat.
+FLAT_ITERATIONS = 30
 # HiGHS needs some hundred bytes for each entry of the sample matrix.
 MAX_PROGRAMME_ENTRIES = 3_000_000
 
@@ -78,10 +80,15 @@ class Newton(ABC):
         return -linalg.cho_solve(factor, gradient), condition > 1e-11
 
     def minimise(self, ridge: float) -> RowState:
+        """Without a penalty, a minimum that is flat to rounding is no unique solution.
+
+        Samples that are all but separable have one, at couplings of 50 or more.
+        """
         origin, k = np.zeros_like(self.x), self.fields(self.x)
         if not self.value(self.x, k, ridge) <= self.value(origin, np.zeros_like(k), ridge):
             self.x, k = origin, np.zeros_like(k)
-        before = self.value(self.x, k, ridge)
+        unpenalised = not ridge and not self.l1.any()
+        before, flat = self.value(self.x, k, ridge), 0
         for _ in range(MAX_ITERATIONS):
             self.iterations += 1
             try:
@@ -94,7 +101,7 @@ class Newton(ABC):
             size = np.abs(self.x).max() + 1e-6
             if np.abs(step).max() <= 1e-8 * size and np.abs(rise).max() < 1e-3:
                 if not exact:
-                    break
+                    return RowState.NO_SOLUTION if unpenalised else RowState.FAILED
                 self.x = self.x + step
                 return RowState.SOLVED
             for length in 0.5 ** np.arange(70):
@@ -103,6 +110,9 @@ class Newton(ABC):
                     break
             else:
                 break
+            flat = flat + 1 if not exact and before - after <= 1e-13 * abs(before) else 0
+            if flat >= FLAT_ITERATIONS and unpenalised:
+                return RowState.NO_SOLUTION
             self.x, k, before = self.x + length * step, k + length * rise, after
         hopeless = self.diverges(k, np.zeros_like(k), False, ridge)
         return RowState.NO_SOLUTION if hopeless else RowState.FAILED
