@@ -20,7 +20,7 @@ from sweep.methods import catalogue, method
 from sweep.model import ensembles
 from sweep.planning import cost
 from sweep.workflow import document, keys, profiles, spec
-from tests.support import ROOT, SMALL
+from tests.support import ROOT, SMALL, finished
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -150,7 +150,7 @@ def test_the_readmes_own_method_runs_as_written_and_draws_the_map():
     code = re.search(r"```python\n(.*?)```", text("../README.md"), re.DOTALL)[1]
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert sweep.status("results/mine.zarr")["done"] == 3 * 3 * 4 * 8
+    assert finished("results/mine.zarr") == 3 * 3 * 4 * 8
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
