@@ -12,9 +12,10 @@ from sweep.compute.tile_kernels import COLUMNS, SIGNS
 CACHE_LINE = 64
 
 
-def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, *, zeroed: bool = True) -> Array:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE
+    raw = np.zeros(size, np.uint8) if zeroed else np.empty(size, np.uint8)
     return np.ndarray(shape, dtype, raw, offset=-raw.ctypes.data % CACHE_LINE)
 
 

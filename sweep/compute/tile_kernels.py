@@ -10,8 +10,9 @@ where a plain load looks up those of one column. Both ways add in the same order
 and so give the same bits.
 """
 
+import contextlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -24,6 +25,8 @@ from sweep.compute.jit import processor
 # Bit b of a code is set where its sign b is −1. A tile of the product is ROWS × COLUMNS.
 SIGNS, ROWS, COLUMNS = 4, 8, 64
 CODES = 2**SIGNS
+# With AVX-512, a strip of tiles is worked through this many columns at a time.
+STRIP_STEP = 32
 # The tables that are in memory at one time take this much, so that they stay in the fastest cache.
 TABLE_BYTES = 16 * 1024
 
@@ -39,18 +42,34 @@ def _on_stack(builder: Any, kind: Any, count: int) -> Any:
     return builder.bitcast(pointer, kind.as_pointer())
 
 
+@contextlib.contextmanager
+def rolled_loop(builder: Any, stop: Any, step: int) -> Iterator[Any]:
+    """Emits a loop from 0, and yields its index. Unrolling it would only slow the compiler."""
+    with _cgutils.for_range_slice(builder, _INDEX(0), stop, _INDEX(step)) as (index, _):
+        yield index
+        last_block = builder.block
+    module = builder.module
+    hint = module.add_metadata(["llvm.loop.unroll.disable"])
+    # LLVM knows a loop by a node that refers to itself.
+    identity = ir.MDValue(module, [], name=str(len(module.metadata)))
+    identity.operands = identity, hint
+    last_block.terminator.set_metadata("llvm.loop", identity)
+
+
 class _Tile:
-    """Emits code that works on the three arrays of one call. Indices are numbers or LLVM values."""
+    """Emits code that works on the arrays of one call. Indices are numbers or LLVM values."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.builder = builder
         self.out, self.weights, self.codes = (
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args, arguments, strict=True)
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3)
         )
         self.number = context.get_value_type(signature.args[0].dtype)
         self.bits: int = signature.args[0].dtype.bitwidth
-        self.groups = builder.extract_value(self.codes.shape, 0)
+        self.batch = TABLE_BYTES // (CODES * ROWS * self.bits // 8)
+        self.is_strip = len(arguments) > 3
+        self.columns = arguments[3] if self.is_strip else _INDEX(COLUMNS)
+        self.groups = builder.extract_value(self.codes.shape, int(self.is_strip))
 
     def vector(self, lanes: int) -> Any:
         return ir.VectorType(self.number, lanes)
@@ -64,13 +83,40 @@ class _Tile:
     def times(self, index: Any, factor: int) -> Any:
         return self.builder.mul(index, _INDEX(factor))
 
-    def weight_at(self, row: Any, group: Any) -> Any:
+    def _entry(self, matrix: Any, row: Any, *columns: Any) -> Any:
         row = _INDEX(row) if isinstance(row, int) else row
-        start = self.builder.mul(row, self.builder.extract_value(self.weights.shape, 1))
-        return self.offset(self.weights.data, start, self.times(group, SIGNS))
+        start = self.builder.mul(row, self.builder.extract_value(matrix.shape, 1))
+        return self.offset(matrix.data, start, *columns)
 
-    def code_at(self, group: Any, *columns: Any) -> Any:
-        return self.offset(self.codes.data, self.times(group, COLUMNS), *columns)
+    def weight_at(self, row: Any, group: Any) -> Any:
+        return self._entry(self.weights, row, self.times(group, SIGNS))
+
+    def out_at(self, row: Any, *columns: Any) -> Any:
+        return self._entry(self.out, row, *columns)
+
+    def code_at(self, group: Any, column: Any) -> Any:
+        builder, start = self.builder, self.codes.data
+        if self.is_strip:
+            stride = builder.udiv(builder.extract_value(self.codes.strides, 0), _INDEX(4))
+            start = self.offset(start, builder.mul(builder.udiv(column, _INDEX(COLUMNS)), stride))
+            column = builder.urem(column, _INDEX(COLUMNS))
+        return self.offset(start, self.times(group, COLUMNS), column)
+
+    @contextlib.contextmanager
+    def batches(self) -> Iterator[tuple[Any, Any]]:
+        """A loop over as many groups at a time as have tables: their first, and their number."""
+        with self.loop(self.groups, self.batch) as first:
+            rest, batch = self.builder.sub(self.groups, first), _INDEX(self.batch)
+            yield (
+                first,
+                self.builder.select(self.builder.icmp_signed("<", rest, batch), rest, batch),
+            )
+
+    def clear_out(self, lanes: int, step: int) -> None:
+        with self.loop(self.columns, step) as left:
+            for row in range(ROWS):
+                for column in range(0, step, lanes):
+                    self.store(self.vector(lanes)(None), self.out_at(row, left, column))
 
     def load(self, pointer: Any, kind: Any) -> Any:
         return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), align=4)
@@ -86,7 +132,7 @@ class _Tile:
 
     def loop(self, stop: Any, step: int = 1) -> Any:
         stop = _INDEX(stop) if isinstance(stop, int) else stop
-        return _cgutils.for_range_slice(self.builder, _INDEX(0), stop, _INDEX(step))
+        return rolled_loop(self.builder, stop, step)
 
     def shuffle(self, one: Any, other: Any, lanes: Sequence[int]) -> Any:
         return self.builder.shuffle_vector(one, other, ir.VectorType(_INT32, len(lanes))([*lanes]))
@@ -97,43 +143,84 @@ class _Tile:
         return self.builder.call(function, arguments)
 
 
-def _by_shuffles(tile: _Tile) -> None:
-    """For AVX-512: a vector holds neighbouring columns, and 16 vectors are summed at a time."""
-    builder, lanes = tile.builder, 512 // tile.bits
-    vector, height = tile.vector(lanes), 16 * lanes // COLUMNS
-    columns = range(0, COLUMNS, lanes)
+def _table(tile: _Tile, row: Any, group: Any) -> list[Any]:
+    """For AVX-512: a row's 16 signed sums, in one vector or two."""
+    lanes, first = 512 // tile.bits, tile.weight_at(row, group)
+    four = [tile.load(tile.offset(first, b), tile.vector(1)) for b in range(SIGNS)]
+    four = [tile.shuffle(weight, weight, [0] * lanes) for weight in four]
 
-    def table_part(weights: list[Any], codes: range) -> Any:
+    def part(codes: range) -> Any:
+        vector = tile.vector(lanes)
         signs = [vector([-1.0 if c >> b & 1 else 1.0 for c in codes]) for b in range(SIGNS)]
-        total = builder.fmul(weights[0], signs[0])
-        for weight, sign in zip(weights[1:], signs[1:], strict=True):
+        total = tile.builder.fmul(four[0], signs[0])
+        for weight, sign in zip(four[1:], signs[1:], strict=True):
             total = tile.call(f"fmuladd.v{lanes}f{tile.bits}", weight, sign, total)
         return total
 
-    def look_up(table: list[Any], codes: Any) -> Any:
-        if len(table) == 1:
-            return tile.call("x86.avx512.permvar.sf.512", table[0], codes)
-        wide = builder.zext(codes, ir.VectorType(_INDEX, lanes))
-        return tile.call("x86.avx512.vpermi2var.pd.512", table[0], wide, table[1])
+    return [part(range(c, c + lanes)) for c in range(0, CODES, lanes)]
 
-    with tile.loop(ROWS, height) as (top, _):
+
+def _look_up(tile: _Tile, table: list[Any], codes: Any) -> Any:
+    if len(table) == 1:
+        return tile.call("x86.avx512.permvar.sf.512", table[0], codes)
+    wide = tile.builder.zext(codes, ir.VectorType(_INDEX, codes.type.count))
+    return tile.call("x86.avx512.vpermi2var.pd.512", table[0], wide, table[1])
+
+
+def _tile_by_shuffles(tile: _Tile) -> None:
+    """For AVX-512: a vector holds neighbouring columns, and 16 vectors are summed at a time."""
+    builder, lanes = tile.builder, 512 // tile.bits
+    height, columns = 16 * lanes // COLUMNS, range(0, COLUMNS, lanes)
+    with tile.loop(ROWS, height) as top:
         rows = [builder.add(top, _INDEX(row)) for row in range(height)]
-        sums = [[tile.variable(vector(None)) for _ in columns] for _ in rows]
-        with tile.loop(tile.groups) as (group, _):
+        sums = [[tile.variable(tile.vector(lanes)(None)) for _ in columns] for _ in rows]
+        with tile.loop(tile.groups) as group:
             found = [
                 tile.load(tile.code_at(group, c), ir.VectorType(_INT32, lanes)) for c in columns
             ]
             for row, totals in zip(rows, sums, strict=True):
-                first = tile.weight_at(row, group)
-                four = [tile.load(tile.offset(first, b), tile.vector(1)) for b in range(SIGNS)]
-                four = [tile.shuffle(weight, weight, [0] * lanes) for weight in four]
-                table = [table_part(four, range(c, c + lanes)) for c in range(0, CODES, lanes)]
+                table = _table(tile, row, group)
                 for total, codes in zip(totals, found, strict=True):
-                    tile.add_to(total, look_up(table, codes))
+                    tile.add_to(total, _look_up(tile, table, codes))
         for row, totals in zip(rows, sums, strict=True):
             for column, total in zip(columns, totals, strict=True):
-                target = tile.offset(tile.out.data, tile.times(row, COLUMNS), column)
-                tile.store(builder.load(total), target)
+                tile.store(builder.load(total), tile.out_at(row, column))
+
+
+def _strip_by_shuffles(tile: _Tile) -> None:
+    """The same for many tiles, where it pays to make each table once, and to keep it in memory."""
+    builder, lanes = tile.builder, 512 // tile.bits
+    vector, parts = tile.vector(lanes), CODES // lanes
+    height, columns = 16 * lanes // STRIP_STEP, range(0, STRIP_STEP, lanes)
+    tables = _on_stack(builder, vector, tile.batch * ROWS * parts)
+
+    def places(step: Any, row: Any) -> list[Any]:
+        first = tile.offset(tables, tile.times(step, ROWS * parts), tile.times(row, parts))
+        return [tile.offset(first, part) for part in range(parts)]
+
+    tile.clear_out(lanes, STRIP_STEP)
+    with tile.batches() as (first, count):
+        with tile.loop(ROWS) as row, tile.loop(count) as step:
+            table = _table(tile, row, builder.add(first, step))
+            for part, place in zip(table, places(step, row), strict=True):
+                builder.store(part, place)
+        with tile.loop(tile.columns, STRIP_STEP) as left, tile.loop(ROWS, height) as top:
+            rows = [builder.add(top, _INDEX(row)) for row in range(height)]
+            targets = [[tile.out_at(row, left, column) for column in columns] for row in rows]
+            sums = [[tile.variable(tile.load(t, vector)) for t in line] for line in targets]
+            with tile.loop(count) as step:
+                start, kind = (
+                    tile.code_at(builder.add(first, step), left),
+                    ir.VectorType(_INT32, lanes),
+                )
+                found = [tile.load(tile.offset(start, column), kind) for column in columns]
+                for row, totals in zip(rows, sums, strict=True):
+                    table = [builder.load(place) for place in places(step, row)]
+                    for total, codes in zip(totals, found, strict=True):
+                        tile.add_to(total, _look_up(tile, table, codes))
+            for line, totals in zip(targets, sums, strict=True):
+                for target, total in zip(line, totals, strict=True):
+                    tile.store(builder.load(total), target)
 
 
 def _transposed(tile: _Tile, four: list[Any]) -> list[Any]:
@@ -177,26 +264,27 @@ def _two_sums(tile: _Tile, table: Any, codes: Any) -> list[Any]:
 
 
 def _by_loads(tile: _Tile) -> None:
-    """For any processor: a vector holds one column, and 256 bytes are summed at a time."""
+    """For any processor: a vector holds one column, and 256 bytes are summed at a time.
+
+    So each 8 × 8 square of the result is kept transposed until the end.
+    """
     builder, vector = tile.builder, tile.vector(ROWS)
-    vector_bytes = ROWS * tile.bits // 8
-    width, batch = 256 // vector_bytes, TABLE_BYTES // (CODES * vector_bytes)
-    tables, sums = _on_stack(builder, vector, batch * CODES), _on_stack(builder, vector, COLUMNS)
+    width = 256 // (ROWS * tile.bits // 8)
+    tables = _on_stack(builder, vector, tile.batch * CODES)
     # Reading each table's address from memory keeps LLVM from computing it anew for each look-up.
-    addresses = _on_stack(builder, tables.type, batch)
-    with tile.loop(COLUMNS) as (column, _):
-        builder.store(vector(None), tile.offset(sums, column))
-    with tile.loop(tile.groups, batch) as (first, _):
-        rest = builder.sub(tile.groups, first)
-        count = builder.select(builder.icmp_signed("<", rest, _INDEX(batch)), rest, _INDEX(batch))
-        with tile.loop(count) as (step, _):
+    addresses = _on_stack(builder, tables.type, tile.batch)
+    tile.clear_out(ROWS, ROWS)
+    with tile.batches() as (first, count):
+        with tile.loop(count) as step:
             table = tile.offset(tables, tile.times(step, CODES))
             _write_table(tile, builder.add(first, step), table)
             builder.store(table, tile.offset(addresses, step))
-        with tile.loop(COLUMNS, width) as (left, _):
-            places = [tile.offset(sums, left, column) for column in range(width)]
-            totals = [tile.variable(builder.load(place)) for place in places]
-            with tile.loop(count) as (step, _):
+        with tile.loop(tile.columns, width) as left:
+            inside = builder.urem(left, _INDEX(ROWS))
+            square = builder.sub(left, inside)
+            places = [tile.out_at(builder.add(inside, _INDEX(c)), square) for c in range(width)]
+            totals = [tile.variable(tile.load(place, vector)) for place in places]
+            with tile.loop(count) as step:
                 table = builder.load(tile.offset(addresses, step))
                 codes = tile.code_at(builder.add(first, step), left)
                 for pair in range(0, width, 2):
@@ -204,18 +292,21 @@ def _by_loads(tile: _Tile) -> None:
                     tile.add_to(totals[pair], terms[0])
                     tile.add_to(totals[pair + 1], terms[1])
             for place, total in zip(places, totals, strict=True):
-                builder.store(builder.load(total), place)
-    with tile.loop(COLUMNS, ROWS) as (left, _):
-        numbers = builder.bitcast(tile.offset(sums, left), tile.number.as_pointer())
-        for top in (0, 4):
-            places = [tile.offset(numbers, column * ROWS + top) for column in range(8)]
-            for row, values in enumerate(_columns(tile, places), top):
-                tile.store(values, tile.offset(tile.out.data, row * COLUMNS, left))
+                tile.store(builder.load(total), place)
+    with tile.loop(tile.columns, ROWS) as left:
+        halves = [[tile.out_at(c, left, top) for c in range(ROWS)] for top in (0, 4)]
+        for row, values in enumerate(_columns(tile, halves[0]) + _columns(tile, halves[1])):
+            tile.store(values, tile.out_at(row, left))
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    way = _by_shuffles if "+avx512f" in processor() else _by_loads
-    way(_Tile(context, builder, signature, arguments))
+    tile = _Tile(context, builder, signature, arguments)
+    if "+avx512f" not in processor():
+        _by_loads(tile)
+    elif tile.is_strip:
+        _strip_by_shuffles(tile)
+    else:
+        _tile_by_shuffles(tile)
     return context.get_dummy_value()
 
 
@@ -227,6 +318,15 @@ def _typed_product(typing_context: Any, out: Any, weights: Any, codes: Any) -> A
     """
     matrix = types.Array(out.dtype, 2, "C")
     return types.void(matrix, matrix, types.int32[:, ::1]), _emit
+
+
+def _typed_strip(typing_context: Any, out: Any, weights: Any, codes: Any, columns: Any) -> Any:
+    """The same for the tiles codes[t] side by side, each of which must be contiguous.
+
+    It fills the first `columns` columns, a multiple of ROWS, and may go on to a whole tile.
+    """
+    matrix = types.Array(out.dtype, 2, "C")
+    return types.void(matrix, matrix, types.int32[:, :, :], types.int64), _emit
 
 
 def _typed_new_tile(typing_context: Any, dtype: Any) -> Any:
@@ -249,4 +349,5 @@ def _typed_new_tile(typing_context: Any, dtype: Any) -> Any:
 
 
 tile_product = _intrinsic(_typed_product)
+strip_product = _intrinsic(_typed_strip)
 new_tile = _intrinsic(_typed_new_tile)

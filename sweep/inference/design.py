@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -89,15 +89,29 @@ class Rows:
         return rows
 
 
+class Packed(NamedTuple):
+    """The samples as the gradient's kernel reads them.
+
+    `by_spin` and `by_sample` are the codes of Xᵀ and X; padding gives Xᵀ its row of ones. The
+    spins `signs` (N, M) and the `weights` are padded with zeros to whole tiles of samples.
+    """
+
+    by_spin: Array
+    by_sample: Array
+    signs: Spins
+    weights: Floats
+
+
 def positive_inverse(matrix: Floats) -> Floats | None:
     """The inverse of a positive definite matrix; None if it is singular to rounding."""
-    factor, info = lapack.dpotrf(matrix, lower=True)
+    factor, info = lapack.dpotrf(matrix.T, lower=True)
     if info:
         return None
-    lower, _ = lapack.dpotri(factor, lower=True)
-    inverse: Floats = lower + np.tril(lower, -1).T
+    lower, _ = lapack.dpotri(factor, lower=True, overwrite_c=True)
+    inverse: Floats = np.add(lower, lower.T, order="C")
+    inverse.flat[:: len(inverse) + 1] /= 2
     sound = np.linalg.norm(matrix, 1) * np.linalg.norm(inverse, 1) < 1e13
-    return np.ascontiguousarray(inverse) if sound else None
+    return inverse if sound else None
 
 
 class Design:
@@ -171,7 +185,7 @@ class Design:
             return None
         _, first, which = np.unique(keys(self.matrix), return_index=True, return_inverse=True)
         merged = copy.copy(self)
-        for by_sample in ("codes", "_widened"):
+        for by_sample in ("packed", "_widened"):
             vars(merged).pop(by_sample, None)
         merged.matrix = self.matrix[first]
         merged.weights = np.bincount(which, self.weights).astype(float)
@@ -179,11 +193,15 @@ class Design:
         return merged
 
     @cached_property
-    def codes(self) -> tuple[Array, Array]:
-        """Xᵀ and X, packed for the gradient's products. Padding gives Xᵀ its row of ones."""
+    def packed(self) -> Packed:
         from sweep.compute.sign_kernels import packed  # imports Numba, which planning does without
 
-        return packed(self.transposed, self.width), packed(self.matrix, len(self.matrix))
+        count = len(self.matrix)
+        by_spin, by_sample = packed(self.transposed, self.width), packed(self.matrix, count)
+        padded = by_spin.shape[0] * by_spin.shape[2]
+        signs, weights = np.zeros((self.n_spins, padded), np.int8), np.zeros(padded)
+        signs[:, :count], weights[:count] = self.transposed, self.weights
+        return Packed(by_spin, by_sample, signs, weights)
 
     @cached_property
     def means(self) -> Floats:

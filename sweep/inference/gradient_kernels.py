@@ -1,99 +1,124 @@
-"""The two products of a gradient, for the block of samples from `start` on.
+"""The two products of a gradient, and ρ' between them.
 
-`start` is a multiple of COLUMNS. `own[i, μ]` is spin i in sample μ.
+Eight rows at a time pass through a panel of one block of samples, which stays in the fastest cache.
 """
-
-import numpy as np
 
 from sweep.arrays import Array
 from sweep.compute.jit import kernel, subroutine
-from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, new_tile, tile_product
+from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, strip_product
+from sweep.compute.vector_kernels import Lanes, elementwise, largest, summed, whole_vectors
 
-_BLOCK = "i4[:,:,::1], i1[:,::1], i8[::1], i8"
-
-
-def local_fields(
-    k: Array, x: Array, codes: Array, own: Array, spins: Array, start: int, separated: Array
-) -> None:
-    """Fill `k` with s_i^μ x^μ·K_i, and clear `separated` for rows with one that is not positive."""
-    panel = np.zeros((ROWS, SIGNS * codes.shape[1]), k.dtype)
-    _local_fields(k, x, codes, own, spins, start, separated, panel, float(np.finfo(k.dtype).eps))
+# What `add_gradients` does. For a ρ' that is not built in, it runs twice: once to put the local
+# fields into `k`, and once more when the caller has replaced them by their slopes.
+PSEUDOLIKELIHOOD, SCREENING, ONLY_FIELDS, GIVEN_SLOPES = range(4)
 
 
-@kernel(*(f"void({f}[:,::1], f8[:,::1], {_BLOCK}, b1[::1], {f}[:,::1], f8)" for f in ("f4", "f8")))
-def _local_fields(
-    k: Array,
+@elementwise
+def _pseudolikelihood(field: Lanes, sign: Lanes, weight: Lanes) -> Lanes:
+    return -2 / ((field * sign * 2).exp() + 1) * (sign * weight)
+
+
+@elementwise
+def _screening(field: Lanes, sign: Lanes, weight: Lanes) -> Lanes:
+    return (field * -sign).exp() * (-sign * weight)
+
+
+_copy = elementwise(lambda source: source)
+_sum = elementwise(lambda a, b: a + b)
+_product = elementwise(lambda a, b: a * b)
+_weighted = elementwise(lambda slope, sign, weight: slope * sign * weight)
+_penalise = elementwise(lambda g, used, x, ridge, penalised: g * used + x * ridge * penalised)
+_largest_product = largest(lambda a, b: a * b)
+_sum_of_sizes = summed(abs)
+
+_SIGNATURE = (
+    "void(f8[:,::1], f8[:,::1], i8[::1], i8[::1], i4[:,:,::1], i4[:,:,::1], i1[:,::1], {0}[::1],"
+    " i8, i8, i8, {0}[:,::1], {0}[:,::1], {0}[:,::1], b1[::1], f8[::1], f8)"
+)
+
+
+@kernel(_SIGNATURE.format("f4"), _SIGNATURE.format("f8"))
+def add_gradients(
+    total: Array,
     x: Array,
-    codes: Array,
-    own: Array,
+    active: Array,
     spins: Array,
-    start: int,
-    separated: Array,
+    by_spin: Array,
+    by_sample: Array,
+    signs: Array,
+    weights: Array,
+    first: int,
+    last: int,
+    task: int,
+    k: Array,
+    narrow: Array,
     panel: Array,
-    epsilon: float,
+    separated: Array,
+    highest: Array,
+    rounding: float,
 ) -> None:
-    tile = new_tile(k.dtype)
-    for top in range(0, len(k), ROWS):
-        height = min(ROWS, len(k) - top)
-        for r in range(height):
-            source, target = x[top + r], panel[r]
-            for j in range(len(source)):
-                target[j] = source[j]
-        for left in range(0, k.shape[1], COLUMNS):
-            tile_product(tile, panel, codes[(start + left) // COLUMNS])
-            for r in range(height):
-                fields = k[top + r, left : left + COLUMNS]
-                signs, unsigned = own[spins[top + r], start + left :], tile[r]
-                for mu in range(len(fields)):
-                    fields[mu] = unsigned[mu] * signs[mu]
-        for row in range(top, top + height):
-            if separated[row]:
-                separated[row] = _all_positive(k[row], x[row], epsilon)
+    """Add Σ_μ w_μ ρ'(k^μ) s_i^μ x^μ over the samples from `first` to `last` to each total[a].
+
+    The row is active[a], and i is its spin. It clears `separated` if some k^μ is no more than
+    `rounding` times Σ|x|, and in double precision it raises `highest` to the largest k^μ.
+    `narrow` and `panel` are room for ROWS rows, of whole tiles of spins and of samples.
+    """
+    for start in range(first, last, panel.shape[1]):
+        count = min(panel.shape[1], last - start)
+        padded, weight = whole_vectors(count), weights[start:]
+        forward = by_spin[start // COLUMNS :]
+        back = by_sample[:, start // SIGNS : (start + count + SIGNS - 1) // SIGNS]
+        for top in range(0, len(active), ROWS):
+            bottom = min(top + ROWS, len(active))
+            if task != GIVEN_SLOPES:
+                for a in range(top, bottom):
+                    _copy(narrow[a - top, : x.shape[1]], x[active[a]])
+                strip_product(panel, narrow, forward, padded)
+            for a in range(top, bottom):
+                row = active[a]
+                fields, sign = panel[a - top, :padded], signs[spins[row], start:]
+                if task == GIVEN_SLOPES:
+                    _weighted(fields, k[a], sign, weight)
+                    continue
+                if separated[row]:
+                    margin = rounding * _sum_of_sizes(x[row])
+                    separated[row] = _all_above(fields, sign, count, margin)
+                if panel.itemsize == 8:
+                    highest[row] = max(highest[row], _largest_product(fields, sign))
+                if task == PSEUDOLIKELIHOOD:
+                    _pseudolikelihood(fields, fields, sign, weight)
+                elif task == SCREENING:
+                    _screening(fields, fields, sign, weight)
+                else:
+                    _product(k[a, :padded], fields, sign)
+            if task != ONLY_FIELDS:
+                strip_product(narrow, panel, back, x.shape[1])
+                for a in range(top, bottom):
+                    _sum(total[a], total[a], narrow[a - top])
 
 
 @subroutine
-def _all_positive(k: Array, x: Array, epsilon: float) -> bool:
-    """A field counts as positive only if rounding cannot have made it so."""
-    least, size = np.inf, 0.0
-    for field in k:
-        if not field > 0:
-            return False
-        least = field if field < least else least
-    for coupling in x:
-        size += abs(coupling)
-    return least > 2 * len(x) * epsilon * size
+def _all_above(fields: Array, signs: Array, count: int, margin: float) -> bool:
+    mu = 0
+    while mu < count and fields[mu] * signs[mu] > margin:
+        mu += 1
+    return mu == count
 
 
-def add_gradients(
-    total: Array, slope: Array, codes: Array, own: Array, spins: Array, start: int, weights: Array
-) -> None:
-    """Add Σ_μ w_μ slope^μ s_i^μ x^μ to each row of `total`. The weights are the block's."""
-    panel = np.zeros((ROWS, len(weights) + -len(weights) % SIGNS), slope.dtype)
-    _add_gradients(total, slope, codes, own, spins, start, weights, panel)
-
-
-@kernel(*(f"void(f8[:,::1], {f}[:,::1], {_BLOCK}, {f}[::1], {f}[:,::1])" for f in ("f4", "f8")))
-def _add_gradients(
+@kernel("void(f8[:,::1], f8[:,::1], i8[::1], i8[::1], f8[::1], f8[::1], f8[::1], f8[::1])")
+def finish_gradients(
     total: Array,
-    slope: Array,
-    codes: Array,
-    own: Array,
+    x: Array,
+    active: Array,
     spins: Array,
-    start: int,
-    weights: Array,
-    panel: Array,
+    ridges: Array,
+    used: Array,
+    penalised: Array,
+    slope_sum: Array,
 ) -> None:
-    first, groups = start // SIGNS, panel.shape[1] // SIGNS
-    tile = new_tile(slope.dtype)
-    for top in range(0, len(slope), ROWS):
-        height = min(ROWS, len(slope) - top)
-        for r in range(height):
-            source, signs, target = slope[top + r], own[spins[top + r], start:], panel[r]
-            for mu in range(len(weights)):
-                target[mu] = source[mu] * signs[mu] * weights[mu]
-        for left in range(0, total.shape[1], COLUMNS):
-            tile_product(tile, panel, codes[left // COLUMNS, first : first + groups])
-            for r in range(height):
-                sums, part = total[top + r, left : left + COLUMNS], tile[r]
-                for j in range(len(sums)):
-                    sums[j] += part[j]
+    """Add each row's ridge, clear its padding, and move its own entry into `slope_sum`."""
+    for a in range(len(active)):
+        row, gradient = active[a], total[a]
+        slope_sum[row] = gradient[spins[row]]
+        _penalise(gradient, gradient, used, x[row], ridges[row], penalised)
+        gradient[spins[row]] = 0.0

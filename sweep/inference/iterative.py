@@ -69,5 +69,7 @@ def _preconditioner(
     kappa = typical_curvature(objective)
     if free and design.gram_inverse is not None:
         return design.gram_inverse / kappa
-    shared = max(float(np.median(ridges)), 1e-6 * kappa * design.total)
-    return positive_inverse(kappa * design.gram + np.diag(shared * design.penalised))
+    shared = max(float(np.sort(ridges)[len(ridges) // 2]), 1e-6 * kappa * design.total)
+    hessian = kappa * design.gram
+    hessian.flat[:: design.width + 1] += shared * design.penalised
+    return positive_inverse(hessian)

@@ -14,7 +14,8 @@ from sweep.inference.design import Design, Problem, RowState
 from sweep.inference.estimators import Answer, NotConverged
 from sweep.inference.gradient import Gradients, all_gradients, independent_spins
 from sweep.inference.iterative import matching_guess
-from sweep.inference.lbfgs import TOLERANCE, step_tolerance
+from sweep.inference.lbfgs import TOLERANCE
+from sweep.inference.lbfgs_kernels import step_tolerance
 from sweep.inference.newton import Newton
 from sweep.inference.pairs import Pairs
 from sweep.inference.quasi_newton import QuasiNewton
@@ -101,7 +102,7 @@ class _Solver:
             raise NotConverged("the joint fit did not converge; regularise it more")
 
     def _has_minimum(self, x: Floats, gradient: Floats) -> bool:
-        """A proof by Stiemke's lemma, as in `lbfgs.has_minimum`.
+        """A proof by Stiemke's lemma, as in `existence.has_minimum`.
 
         The λ_μ = −ρ'(k^μ) leave the gradient g over. Changing each in proportion to its size
         removes g, and keeps them all positive if sqrt(N) |g| is below the least eigenvalue of

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sweep.arrays import Floats
-from sweep.inference.rows_kernels import descend
+from sweep.inference.l1_kernels import descend
 
 PASSES = 300
 # A slope that misses its threshold by less than this share of the largest one has met it.

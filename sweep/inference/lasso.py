@@ -12,9 +12,10 @@ import numpy as np
 from sweep.arrays import Array, Floats
 from sweep.inference.design import Design, Problem, Rows, RowState
 from sweep.inference.gradient import at_origin, gradients, independent_spins
+from sweep.inference.l1_kernels import descend
 from sweep.inference.l1_step import finish_by_active_set
-from sweep.inference.lbfgs import TOLERANCE, step_tolerance
-from sweep.inference.rows_kernels import descend
+from sweep.inference.lbfgs import TOLERANCE
+from sweep.inference.lbfgs_kernels import step_tolerance
 
 MAX_ITERATIONS = 80
 SINGLE_PRECISION_ITERATIONS = 30

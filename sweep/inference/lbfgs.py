@@ -4,116 +4,116 @@ Rows iterate in float32 until they are close, and are only ever accepted on a fl
 gradient. A row that is not accepted stays open, for Newton's method.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from sweep.arrays import Array, Floats, Mask
-from sweep.inference import rows_kernels as kernels
+from sweep.arrays import Array, Floats
+from sweep.compute.sign_kernels import aligned
+from sweep.inference import existence
+from sweep.inference import lbfgs_kernels as kernels
 from sweep.inference.design import Design, Problem, Rows, RowState
-from sweep.inference.gradient import at_origin, gradients
-from sweep.methods.objectives import Objective, always_falls
+from sweep.inference.gradient import RowGradients, at_origin
+from sweep.methods.objectives import always_falls
 
 MAX_ITERATIONS = 300
-SINGLE_PRECISION_ITERATIONS = 60
+SINGLE_PRECISION_ITERATIONS = 150
 # The bound on the error of J = √N K, relative to the row's size if that is large.
 TOLERANCE = 1e-5
-
-
-def step_tolerance(norm: Any, iterations: Any, n_spins: int, tolerance: float) -> Floats:
-    """The step in K below which a row of length `norm` is within `tolerance` of its solution.
-
-    The error can exceed the step by the condition number, which goes as the square of the
-    number of iterations that were needed.
-    """
-    size = np.maximum(norm, np.minimum(1.0, 4 * norm)) + 1e-6
-    return np.asarray(tolerance / math.sqrt(n_spins) * size / (1 + (iterations / 8) ** 2))
-
-
-def has_minimum(design: Design, objective: Objective, gradient: Floats, largest: Floats) -> Mask:
-    """Whether these gradients prove that unregularised rows have a finite minimiser.
-
-    One exists if some positive λ has Σ_μ w_μ λ_μ s_i^μ x^μ = 0 (Stiemke's lemma). λ = −ρ'(k)
-    leaves the gradient g over, and the least change that removes it is at most
-    sqrt(gᵀ(XᵀX)⁻¹g / w_μ) in each entry. So it suffices that every λ_μ is larger.
-    """
-    assert design.gram_inverse is not None
-    residue = np.einsum("ij,ij->i", gradient @ design.gram_inverse, gradient)
-    needed = np.sqrt(np.abs(residue) / design.weights.min()) + 1e-12
-    return np.asarray(-objective.drho(largest) > needed)
+# A row that cannot yet prove that its minimum exists goes on to these shares of the tolerance.
+TIGHTENINGS = (1.0, 1e-2, 1e-5)
 
 
 def solve(
     design: Design, problem: Problem, rows: Rows, preconditioner: Floats, radius: float
 ) -> None:
     """Fill in `rows`. A `radius` above 0 also moves each ridge, until |K_i| = radius."""
-    objective, (count, width) = problem.objective, rows.x.shape
-    vectors, scalars = np.zeros((count, 5, width)), np.zeros((count, 5))
-    history = np.empty((count, kernels.HISTORY, 3, width), np.float32)
-    curvatures = np.empty((count, kernels.HISTORY))
-    scalars[:, kernels.SCALE] = 1.0
-    may_diverge = always_falls(objective)
-    most = min(MAX_ITERATIONS, 20 + 2 * width)  # Newton's method is cheap for few spins
-    least_shrink = 0.1 if radius and design.gram_inverse is None else 0.0
+    search, width = _Search(design, problem, rows, preconditioner, radius), design.width
+    limit = min(MAX_ITERATIONS, 20 + 2 * width)  # Newton's method is cheap for few spins
+    rough_limit = min(SINGLE_PRECISION_ITERATIONS, limit - 1)
+    search.run(np.float32, problem.tolerance or TOLERANCE, rough_limit)
+    for share in () if problem.tolerance else TIGHTENINGS:
+        close = search.run(np.float64, share * TOLERANCE, limit)
+        free = (rows.ridge[close] == 0) & search.may_diverge
+        rows.state[close[~free]] = RowState.SOLVED
+        if len(doubtful := close[free]):
+            x, gradient = (
+                search.vectors[doubtful, p, :width] for p in (kernels.X, kernels.GRADIENT)
+            )
+            evidence = rows.spins[doubtful], x, gradient, search.gradients.largest[doubtful]
+            proven = existence.has_minimum(design, problem.objective, *evidence)
+            rows.state[doubtful[proven]] = RowState.SOLVED
+    rows.x[:] = search.trials[:, :width]
+    # The last trial of a row that has not converged may be far off.
+    last = rough_limit if problem.tolerance else limit
+    unfinished = (rows.state == RowState.OPEN) & (rows.iterations >= last)
+    rows.x[unfinished] = search.vectors[unfinished, kernels.X, :width]
 
-    def advance(active: Array, gradient: Floats, matrix: Floats) -> None:
-        inputs = [gradient]
-        if radius or rows.ridge.any():
-            w = rows.x[active] * design.penalised
-            inputs = [gradient + rows.ridge[active, None] * w, *([w] if radius else [])]
-        products = np.concatenate(inputs, dtype=matrix.dtype) @ matrix
-        products = products.astype(np.float64, copy=False).reshape(len(inputs), -1, width)
-        kernels.advance(
-            active,
+
+class _Search:
+    """The state of all rows, padded as the kernels need it. It moves the ridges of `rows`."""
+
+    def __init__(
+        self, design: Design, problem: Problem, rows: Rows, preconditioner: Floats, radius: float
+    ) -> None:
+        self.rows, self.radius, self.width = rows, radius, design.width
+        self.may_diverge = always_falls(problem.objective)
+        watched = (rows.ridge == 0) & (self.may_diverge and not radius)
+        self.gradients = RowGradients(design, problem.objective, rows.spins, rows.ridge, watched)
+        self.trials = self.gradients.x
+        count, padded = self.trials.shape
+        self.vectors = aligned((count, 4, padded), np.float64)
+        self.scalars = np.zeros((count, kernels.CURVATURES + kernels.HISTORY))
+        self.scalars[:, kernels.SCALE] = 1.0
+        self.matrices = {d: aligned((self.width, padded), d) for d in (np.float32, np.float64)}
+        for matrix in self.matrices.values():
+            matrix[:, : self.width] = preconditioner
+        self._state = (
             rows.spins,
-            inputs[0],
-            products,
-            preconditioner,
-            vectors,
-            history,
-            curvatures,
-            scalars,
+            self.matrices[np.float64],
+            self.gradients.penalised,
+            self.vectors,
+            aligned((kernels.HISTORY, count, 3, padded), np.float32, zeroed=False),
+            self.scalars,
             rows.ridge,
-            rows.x,
+            self.trials,
+            rows.iterations,
+            self.gradients.separated,
+            aligned((3, padded), np.float32),
+            aligned((padded,), np.float64),
             design.n_spins,
             radius,
-            least_shrink,
+            0.1 if radius and design.gram_inverse is None else 0.0,
         )
+        if problem.start is None:
+            gradient = np.zeros((count, padded))
+            gradient[:, : self.width] = at_origin(design, problem.objective, rows.spins)
+            self._advance(np.arange(count), gradient, np.float32, 0.0, False, 0)
+            rows.iterations[:] = self.scalars[:, kernels.CHANGE] = 0  # that was only the start
+        else:
+            self.trials[:, : self.width] = problem.start[rows.spins]
 
-    if problem.start is None:
-        advance(np.arange(count), at_origin(design, objective, rows.spins), preconditioner)
-    else:
-        rows.x[:] = problem.start[rows.spins]
-    previous = np.zeros(count)
-    dtype: Any
-    for dtype in (np.float32,) if problem.tolerance else (np.float32, np.float64):
-        rough, matrix = dtype is np.float32, preconditioner.astype(dtype, copy=False)
-        limit = min(SINGLE_PRECISION_ITERATIONS, most - 1) if rough else most
-        active = np.flatnonzero(rows.state == RowState.OPEN)
-        while len(active := active[rows.iterations[active] < limit]):
-            found = gradients(design, objective, rows.spins[active], rows.x[active], dtype)
-            advance(active, found.values, matrix)
-            rows.iterations[active] += 1
-            change, norm = scalars[active, kernels.CHANGE], scalars[active, kernels.NORM]
-            tolerance = problem.tolerance or TOLERANCE
-            enough = step_tolerance(norm, rows.iterations[active], design.n_spins, tolerance)
-            if rough:  # leave when the next step should do, or at the floor of single precision
-                rate, previous[active] = np.fmin(2 * change / previous[active], 0.5), change
-                floor = 5e-6 * norm / math.sqrt(design.n_spins)
-                leaving = (change * np.maximum(rate, 0.1) <= enough) | (change <= floor)
-            else:
-                leaving = accepted = change <= enough
-                if may_diverge and (doubtful := accepted & (rows.ridge[active] == 0)).any():
-                    evidence = found.values[doubtful], found.largest[doubtful]
-                    accepted[doubtful] = has_minimum(design, objective, *evidence)
-                    leaving = accepted | (change <= 1e-5 * enough)
-                rows.state[active[accepted]] = RowState.SOLVED
-            if may_diverge and not radius:
-                separated = found.separated & (rows.ridge[active] == 0)
-                rows.state[active[separated]] = RowState.NO_SOLUTION
-                leaving = leaving | separated
-            active = active[~leaving]
-    # The last trial of a row that has not converged may be far off.
-    unfinished = (rows.state == RowState.OPEN) & (rows.iterations >= limit)
-    rows.x[unfinished] = vectors[unfinished, kernels.X]
+    def run(self, dtype: Any, tolerance: float, limit: int) -> Array:
+        """Iterate on the open rows, and return those that have come within `tolerance`."""
+        rows = self.rows
+        started = np.flatnonzero((rows.state == RowState.OPEN) & (rows.iterations < limit))
+        if not len(started):
+            return started
+        active = started.copy()
+        while len(active):
+            gradient = self.gradients.of(active, dtype)
+            active = self._advance(active, gradient, dtype, tolerance, dtype is np.float32, limit)
+        separated = self.gradients.separated[started]
+        rows.state[started[separated]] = RowState.NO_SOLUTION
+        close: Array = started[~separated & (self.scalars[started, kernels.CLOSE] == 1)]
+        return close
+
+    def _advance(self, active: Array, gradient: Floats, dtype: Any, *stopping: Any) -> Array:
+        """Take a step, and return the rows that go on."""
+        inputs = gradient
+        if self.radius:
+            inputs = np.concatenate([gradient, self.trials[active] * self.gradients.penalised])
+        products = inputs[:, : self.width].astype(dtype, copy=False) @ self.matrices[dtype]
+        products = products.astype(np.float64, copy=False).reshape(-1, *gradient.shape)
+        going: int = kernels.advance(active, gradient, products, *self._state, *stopping)
+        return active[:going]

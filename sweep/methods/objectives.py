@@ -52,12 +52,8 @@ class Pseudolikelihood(Objective):
         return np.asarray(np.logaddexp(0, -2 * k))
 
     def drho(self, k: Floats) -> Floats:
-        if k.dtype == np.float32:
-            # Faster, but it loses the tail, which only double precision is asked to resolve.
-            slope: Floats = np.tanh(k)
-            slope -= 1
-            return slope
-        return np.asarray(-2 / (1 + np.exp(np.minimum(2 * k, 700))))
+        highest = 80 if k.dtype == np.float32 else 700
+        return np.asarray(-2 / (1 + np.exp(np.minimum(2 * k, highest))))
 
     def d2rho(self, k: Floats) -> Floats:
         decay = np.exp(-2 * np.abs(k))
@@ -81,4 +77,4 @@ class InteractionScreening(Objective):
 def always_falls(objective: Objective) -> bool:
     """Whether ρ never turns upwards, so that separable samples leave a row no solution."""
     with np.errstate(all="ignore"):
-        return not (objective.drho(np.geomspace(0.1, 1e6, 8)) > 0).any()
+        return not (objective.drho(10.0 ** np.arange(-1, 7)) > 0).any()

@@ -2,11 +2,12 @@
 
 import hashlib
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 
-from sweep.compute.sign_kernels import packed
-from sweep.inference.gradient_kernels import add_gradients, local_fields
+from sweep.inference.design import Design
+from sweep.inference.gradient import gradients
 from sweep.model.ensembles import Ensemble
 from sweep.model.sampler import Settings
 
@@ -27,16 +28,16 @@ def plain_product(weights, signs):
 
 
 def products(dtype):
-    rng = np.random.default_rng(0)
+    """With ρ' = k, a gradient is the two products and nothing else."""
+    rng, identity = np.random.default_rng(0), SimpleNamespace(drho=lambda k: k)
     for n, m in (3, 5), (64, 128), (128, 70), (261, 131):
-        signs, rows = rng.choice(np.array([-1, 1], np.int8), (n, m)), np.arange(11)
-        x, ones = rng.random((11, n)) - 0.5, np.ones((11, m), np.int8)
-        k, total = np.empty((11, m), dtype), np.zeros((11, n))
-        local_fields(k, x, packed(signs, n), ones, rows, 0, np.ones(11, bool))
-        add_gradients(total, k, packed(signs.T.copy(), m), ones, rows, 0, np.ones(m, dtype))
-        np.testing.assert_array_equal(k, plain_product(x.astype(dtype), signs))
-        np.testing.assert_array_equal(total, plain_product(k, signs.T))
-        yield from (k, total)
+        signs, rows = rng.choice(np.array([-1, 1], np.int8), (n, m)), np.arange(11) % n
+        x = rng.random((11, n)) - 0.5
+        found = gradients(Design(signs.T), identity, rows, x, dtype).values
+        expected = plain_product(plain_product(x.astype(dtype), signs), signs.T)
+        expected[np.arange(11), rows] = 0
+        np.testing.assert_array_equal(found, expected)
+        yield found
 
 
 PARTS = {

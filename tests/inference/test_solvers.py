@@ -12,11 +12,18 @@ from sweep.inference.design import Design, RowState
 from sweep.inference.gradient import gradients
 from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
-from sweep.methods.objectives import InteractionScreening
+from sweep.methods.objectives import InteractionScreening, Pseudolikelihood
 from sweep.model import sampler
 from tests import objectives, oracles
 
 NAMES = list(oracles.LOSSES)
+
+
+class Doubled(InteractionScreening):
+    """A subclass must not get its parent's compiled slope."""
+
+    def drho(self, k):
+        return -2 * np.exp(-k)
 
 
 def draw(n, alpha, q_star=0.25, seed=0, fields=None):
@@ -269,17 +276,27 @@ def test_l1_leaves_no_dust_where_a_coupling_lies_on_the_threshold(name):
         assert np.abs(couplings[couplings != 0]).min() > 1e-8
 
 
-@given(st.integers(2, 70), st.integers(1, 1100), st.booleans(), st.sampled_from(["f4", "f8"]))
-def test_gradients_agree_with_plain_products(n, m, fields, kind):
+@given(
+    st.integers(2, 70),
+    st.integers(1, 1100),
+    st.booleans(),
+    st.sampled_from(["f4", "f8"]),
+    st.sampled_from([InteractionScreening(), Pseudolikelihood(), objectives.LogCosh(), Doubled()]),
+)
+def test_gradients_agree_with_plain_products(n, m, fields, kind, objective):
     chance = np.random.default_rng(m)
     samples = chance.choice(np.int8([-1, 1]), (m, n))
     design = Design(samples, chance.uniform(0.5, 2, m), fields)
     spins = chance.permutation(n)[: 1 + m % n]
     x = chance.normal(0, 0.1, (len(spins), n + fields))
     x[0] = np.eye(n + fields)[spins[0]]  # every k of this row is 1
-    found = gradients(design, InteractionScreening(), spins, x, np.dtype(kind).type)
+    found = gradients(design, objective, spins, x, np.dtype(kind).type)
     k = samples.T[spins] * (x @ design.matrix.T)
-    expected = (-np.exp(-k) * design.weights * samples.T[spins]) @ design.matrix
+    slopes, rounding = objective.drho(k) * design.weights, 100 * m * np.finfo(kind).eps
+    expected = (slopes * samples.T[spins]) @ design.matrix
     expected[np.arange(len(spins)), spins] = 0
-    np.testing.assert_allclose(found.values, expected, atol=100 * m * np.finfo(kind).eps)
+    np.testing.assert_allclose(found.values, expected, atol=rounding)
+    np.testing.assert_allclose(found.slope_sum, slopes.sum(axis=1), atol=rounding)
     np.testing.assert_array_equal(found.separated, k.min(axis=1) > 0)
+    if kind == "f8":
+        np.testing.assert_allclose(found.largest.clip(0), k.max(axis=1).clip(0), atol=1e-12)
