@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_cores: ContextVar[threading.Semaphore | None] = ContextVar("cores", default=None)
+_cores: ContextVar[int | None] = ContextVar("cores", default=None)
 _lock = threading.Lock()
 _blas_users, _blas_holder = 0, contextlib.ExitStack()
 
@@ -70,6 +70,11 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def allowed_cores() -> int:
+    """The most threads that `parallel_map` could use here."""
+    return _cores.get() or available_cores()
+
+
 @contextlib.contextmanager
 def using_cores(cores: int | None = None) -> Iterator[None]:
     """Take one of `cores` for this thread, and let `parallel_map` borrow the idle ones.
@@ -80,10 +85,11 @@ def using_cores(cores: int | None = None) -> Iterator[None]:
     if _cores.get() is not None:
         yield
         return
+    cores = cores or available_cores()
     with _lock:
-        budget = _budget(cores or available_cores())
+        budget = _budget(cores)
     with budget, _serial_blas():
-        token = _cores.set(budget)
+        token = _cores.set(cores)
         try:
             yield
         finally:
@@ -109,9 +115,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
                 waiting.clear()
 
     with using_cores():
-        budget = _cores.get()
-        assert budget is not None
-        borrowed = 0
+        budget, borrowed = _budget(allowed_cores()), 0
         while borrowed < len(items) - 1 and budget.acquire(blocking=False):
             borrowed += 1
         if not borrowed:

@@ -1,4 +1,4 @@
-"""One tile of the product of a real matrix and a matrix of ±1, written in LLVM's vectors.
+"""A strip of the product of a real matrix and a matrix of ±1, written in LLVM's vectors.
 
 Four signs are packed into a code, and four weights have only 16 signed sums, so one look-up
 replaces four multiplications. With AVX-512 a row's 16 sums fit in registers, and a shuffle looks
@@ -22,7 +22,7 @@ from numba.extending import intrinsic
 
 from sweep.compute.jit import processor
 
-# Bit b of a code is set where its sign b is −1. A tile of the product is ROWS × COLUMNS.
+# Bit b of a code is set where its sign b is −1. A strip is a line of tiles, of ROWS × COLUMNS.
 SIGNS, ROWS, COLUMNS = 4, 8, 64
 CODES = 2**SIGNS
 # With AVX-512, a strip of tiles is worked through this many columns at a time.
@@ -67,9 +67,7 @@ class _Tile:
         self.number = context.get_value_type(signature.args[0].dtype)
         self.bits: int = signature.args[0].dtype.bitwidth
         self.batch = TABLE_BYTES // (CODES * ROWS * self.bits // 8)
-        self.is_strip = len(arguments) > 3
-        self.columns = arguments[3] if self.is_strip else _INDEX(COLUMNS)
-        self.groups = builder.extract_value(self.codes.shape, int(self.is_strip))
+        self.columns, self.groups = arguments[3], builder.extract_value(self.codes.shape, 1)
 
     def vector(self, lanes: int) -> Any:
         return ir.VectorType(self.number, lanes)
@@ -95,12 +93,11 @@ class _Tile:
         return self._entry(self.out, row, *columns)
 
     def code_at(self, group: Any, column: Any) -> Any:
-        builder, start = self.builder, self.codes.data
-        if self.is_strip:
-            stride = builder.udiv(builder.extract_value(self.codes.strides, 0), _INDEX(4))
-            start = self.offset(start, builder.mul(builder.udiv(column, _INDEX(COLUMNS)), stride))
-            column = builder.urem(column, _INDEX(COLUMNS))
-        return self.offset(start, self.times(group, COLUMNS), column)
+        builder = self.builder
+        stride = builder.udiv(builder.extract_value(self.codes.strides, 0), _INDEX(4))
+        start = builder.mul(builder.udiv(column, _INDEX(COLUMNS)), stride)
+        inside = builder.urem(column, _INDEX(COLUMNS))
+        return self.offset(self.codes.data, start, self.times(group, COLUMNS), inside)
 
     @contextlib.contextmanager
     def batches(self) -> Iterator[tuple[Any, Any]]:
@@ -167,32 +164,13 @@ def _look_up(tile: _Tile, table: list[Any], codes: Any) -> Any:
     return tile.call("x86.avx512.vpermi2var.pd.512", table[0], wide, table[1])
 
 
-def _tile_by_shuffles(tile: _Tile) -> None:
+def _by_shuffles(tile: _Tile) -> None:
     """For AVX-512: a vector holds neighbouring columns, and 16 vectors are summed at a time."""
-    builder, lanes = tile.builder, 512 // tile.bits
-    height, columns = 16 * lanes // COLUMNS, range(0, COLUMNS, lanes)
-    with tile.loop(ROWS, height) as top:
-        rows = [builder.add(top, _INDEX(row)) for row in range(height)]
-        sums = [[tile.variable(tile.vector(lanes)(None)) for _ in columns] for _ in rows]
-        with tile.loop(tile.groups) as group:
-            found = [
-                tile.load(tile.code_at(group, c), ir.VectorType(_INT32, lanes)) for c in columns
-            ]
-            for row, totals in zip(rows, sums, strict=True):
-                table = _table(tile, row, group)
-                for total, codes in zip(totals, found, strict=True):
-                    tile.add_to(total, _look_up(tile, table, codes))
-        for row, totals in zip(rows, sums, strict=True):
-            for column, total in zip(columns, totals, strict=True):
-                tile.store(builder.load(total), tile.out_at(row, column))
-
-
-def _strip_by_shuffles(tile: _Tile) -> None:
-    """The same for many tiles, where it pays to make each table once, and to keep it in memory."""
     builder, lanes = tile.builder, 512 // tile.bits
     vector, parts = tile.vector(lanes), CODES // lanes
     height, columns = 16 * lanes // STRIP_STEP, range(0, STRIP_STEP, lanes)
     tables = _on_stack(builder, vector, tile.batch * ROWS * parts)
+    kind = ir.VectorType(_INT32, lanes)
 
     def places(step: Any, row: Any) -> list[Any]:
         first = tile.offset(tables, tile.times(step, ROWS * parts), tile.times(row, parts))
@@ -209,10 +187,7 @@ def _strip_by_shuffles(tile: _Tile) -> None:
             targets = [[tile.out_at(row, left, column) for column in columns] for row in rows]
             sums = [[tile.variable(tile.load(t, vector)) for t in line] for line in targets]
             with tile.loop(count) as step:
-                start, kind = (
-                    tile.code_at(builder.add(first, step), left),
-                    ir.VectorType(_INT32, lanes),
-                )
+                start = tile.code_at(builder.add(first, step), left)
                 found = [tile.load(tile.offset(start, column), kind) for column in columns]
                 for row, totals in zip(rows, sums, strict=True):
                     table = [builder.load(place) for place in places(step, row)]
@@ -300,30 +275,17 @@ def _by_loads(tile: _Tile) -> None:
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    tile = _Tile(context, builder, signature, arguments)
-    if "+avx512f" not in processor():
-        _by_loads(tile)
-    elif tile.is_strip:
-        _strip_by_shuffles(tile)
-    else:
-        _tile_by_shuffles(tile)
+    way = _by_shuffles if "+avx512f" in processor() else _by_loads
+    way(_Tile(context, builder, signature, arguments))
     return context.get_dummy_value()
 
 
-def _typed_product(typing_context: Any, out: Any, weights: Any, codes: Any) -> Any:
-    """out[r, c] = Σ_j weights[r, j] signs[j, c], where codes[g, c] holds signs[4g : 4g + 4, c].
+def _typed_product(typing_context: Any, out: Any, weights: Any, codes: Any, columns: Any) -> Any:
+    """out[r, c] = Σ_j weights[r, j] signs[j, c], for ROWS rows and the first `columns` columns.
 
-    All are contiguous, and nothing checks that they fill the tile: ROWS rows of weights, with
-    four for each row of codes, and COLUMNS columns of codes.
-    """
-    matrix = types.Array(out.dtype, 2, "C")
-    return types.void(matrix, matrix, types.int32[:, ::1]), _emit
-
-
-def _typed_strip(typing_context: Any, out: Any, weights: Any, codes: Any, columns: Any) -> Any:
-    """The same for the tiles codes[t] side by side, each of which must be contiguous.
-
-    It fills the first `columns` columns, a multiple of ROWS, and may go on to a whole tile.
+    codes[t, g] holds signs[4g : 4g + 4] for the columns of tile t. `columns` must be a multiple
+    of ROWS, and the rest of the last tile may be filled too. Nothing checks the arrays' sizes,
+    nor that each codes[t] is contiguous.
     """
     matrix = types.Array(out.dtype, 2, "C")
     return types.void(matrix, matrix, types.int32[:, :, :], types.int64), _emit
@@ -348,6 +310,5 @@ def _typed_new_tile(typing_context: Any, dtype: Any) -> Any:
     return matrix(dtype), emit
 
 
-tile_product = _intrinsic(_typed_product)
-strip_product = _intrinsic(_typed_strip)
+strip_product = _intrinsic(_typed_product)
 new_tile = _intrinsic(_typed_new_tile)

@@ -12,6 +12,8 @@ from sweep.model.equilibration import Parts
 from sweep.model.sampler_kernels import CHAINS as CHAINS
 from sweep.model.sampler_kernels import SITES
 
+# So many blocks of chains share the look-up tables of a product.
+BLOCKS_TOGETHER = 8
 # The four spins of each code, as the bytes of one word.
 _SPINS = np.array([s[::-1] for s in itertools.product((1, -1), repeat=SIGNS)], np.int8).view("i4")
 
@@ -51,6 +53,7 @@ class Batch:
         self.holder = np.empty(self.beta.shape, np.int64)  # which replica is at each rung
         self.holder[:] = np.arange(replicas)[:, None]
         self.energy = np.zeros(self.beta.shape)
+        self._local = aligned((SITES, min(blocks, BLOCKS_TOGETHER) * CHAINS), np.float32)
         self._cluster_room: tuple[Array, ...] = ()
 
     def start_at_random(self) -> None:
@@ -65,7 +68,7 @@ class Batch:
         model = self.model
         kernels.heat_bath(
             self.codes, self.states, model.panels, model.fields, self.beta,
-            sweeps, measure, self.energy,
+            sweeps, measure, self.energy, self._local,
         )  # fmt: skip
 
     def exchange(self, parity: int) -> None:

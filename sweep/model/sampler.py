@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sweep import checks
 from sweep.arrays import Array, Floats, Spins
-from sweep.compute.threads import parallel_map
+from sweep.compute.threads import allowed_cores, parallel_map
 from sweep.errors import InputError, SweepWarning
 from sweep.model.checked import checked_couplings, checked_fields
 from sweep.model.equilibration import (
@@ -39,8 +39,10 @@ HOTTEST_Q_STAR = 0.36
 SWEEPS_PER_CLUSTER_MOVE = 4
 # The start dependence looks back to the state after the first fifth of the sweeps.
 EARLY_FRACTION = 5
-# A batch has about this many spins in each lane: enough to hide Python's share of a step.
+# A batch has about this many spins in each lane or more: enough to hide Python's share of a step.
 BATCH_SPINS = 1024
+# Each takes 64 bytes, and no block is added to a batch beyond this many.
+MAX_BATCH_SPINS = 2**19
 
 
 @dataclass(frozen=True)
@@ -113,8 +115,15 @@ def _ladder(couplings: Floats, replicas: int) -> Array:
 
 
 def _slices(n_blocks: int, spins_per_chain: int) -> list[slice]:
-    """The blocks of chains, in batches of nearly equal size."""
-    count = -(-n_blocks // max(BATCH_SPINS // spins_per_chain, 1))
+    """The blocks of chains, in batches of nearly equal size. No chain depends on its batch.
+
+    Blocks are faster together, but a core should not be idle for that.
+    """
+    from sweep.model.batches import BLOCKS_TOGETHER
+
+    for_each_core = -(-n_blocks // allowed_cores())
+    together = min(BLOCKS_TOGETHER, for_each_core, MAX_BATCH_SPINS // spins_per_chain)
+    count = -(-n_blocks // max(BATCH_SPINS // spins_per_chain, together, 1))
     return [slice(i * n_blocks // count, (i + 1) * n_blocks // count) for i in range(count)]
 
 

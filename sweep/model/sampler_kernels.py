@@ -13,7 +13,8 @@ import numpy as np
 
 from sweep.arrays import Array
 from sweep.compute.jit import inlined, kernel
-from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, new_tile, tile_product
+from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, new_tile, strip_product
+from sweep.compute.vector_kernels import elementwise
 
 SITES, CHAINS = ROWS, COLUMNS
 # The rows of a tile in which the steps of an update keep their numbers.
@@ -22,6 +23,8 @@ FIELD, SERIES, POWER, NUMBER = range(4)
 f32: Any = np.float32
 i32: Any = np.int32
 u32: Any = np.uint32
+
+_add_multiple = elementwise(lambda total, factor, term: total + factor * term)
 
 
 @inlined
@@ -122,7 +125,10 @@ def _add_energy(local: Array, bias: Any, code: Array, bit: Any, energy: Array) -
         energy[chain] -= term
 
 
-@kernel("void(i4[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1, f8[:,:,::1])")
+@kernel(
+    "void(i4[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1, f8[:,:,::1],"
+    " f4[:,::1])"
+)
 def heat_bath(
     codes: Array,
     states: Array,
@@ -132,30 +138,33 @@ def heat_bath(
     sweeps: int,
     measure: bool,
     energy: Array,
+    local: Array,
 ) -> None:
     """Sweep each replica at its `beta`. If `measure` is set, then add its energy to `energy`.
 
-    `panels[p, k, j]` is K[8p + k, j].
+    `panels[p, k, j]` is K[8p + k, j]. `local` is room for the fields on eight sites, in as many
+    blocks of chains as are to share their look-up tables.
     """
-    local, work = new_tile(np.float32), new_tile(np.float32)  # `local`: the fields on eight sites
-    for block in range(codes.shape[0]):
-        state = states[block]
+    work, together = new_tile(np.float32), local.shape[1] // CHAINS
+    for first in range(0, len(codes), together):
+        count = min(together, len(codes) - first)
         for step in range(sweeps + measure):
             for replica in range(codes.shape[1]):
-                spins, betas = codes[block, replica], beta[block, replica]
                 for site in range(fields.shape[0]):
                     panel, row = site // SITES, site % SITES
                     if row == 0:
-                        tile_product(local, panels[panel], spins)
-                    own, code, bit = local[row], spins[site // SIGNS], i32(1 << site % SIGNS)
-                    if step == sweeps:
-                        _add_energy(own, fields[site], code, bit, energy[block, replica])
-                        continue
-                    _update(own, fields[site], code, bit, betas, state, work)
-                    for later in range(row + 1, SITES):
-                        coupling = panels[panel, later, site]
-                        for chain in range(CHAINS):
-                            local[later, chain] += coupling * own[chain]
+                        strip_product(local, panels[panel], codes[first:, replica], count * CHAINS)
+                    bias, bit = fields[site], i32(1 << site % SIGNS)
+                    for block in range(first, first + count):
+                        own = local[row, (block - first) * CHAINS :]
+                        code = codes[block, replica, site // SIGNS]
+                        if step == sweeps:
+                            _add_energy(own, bias, code, bit, energy[block, replica])
+                        else:
+                            _update(own, bias, code, bit, beta[block, replica], states[block], work)
+                    for later in range(row + 1, SITES if step < sweeps else 0):
+                        target = local[later, : count * CHAINS]
+                        _add_multiple(target, target, panels[panel, later, site], local[row])
 
 
 @kernel("void(u4[:,::1], f4[::1], i8[:,:,::1], f8[:,:,::1], f4[:,:,::1], i8)")
