@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,18 +14,19 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import sweep
-from benchmarks import peers
+from benchmarks import bare_loop, peers
+from benchmarks.bare_loop import ALPHAS, GAMMAS, METHODS, N
 from benchmarks.measure import SWEEP, seconds, side_by_side, write_workflow
 from benchmarks.solvers import draw, ours
 from sweep.compute.threads import using_cores
-from sweep.inference.design import Design
 from sweep.inference.measures import overlaps
-from sweep.inference.reconstruct import reconstruct
-from sweep.methods.method import as_method
 from tests import oracles
 
-N, ALPHAS, GAMMAS, SEEDS = 100, (5, 10, 20), (0, 2), 1800
-PEER_SEEDS, LOOP_SEEDS = 4, 200
+SEEDS, PEER_SEEDS = 1800, 4
+LOOPS = {
+    "kernels": "two bare loops over our kernels",
+    "public": "two loops over `sweep.sample` and `sweep.fit`",
+}
 
 
 def peer_column(seed, tolerance):
@@ -42,14 +44,18 @@ def peer_column(seed, tolerance):
     return errors
 
 
-def bare_loop(n, seeds, alphas, methods, cores):
+def two_loops(way):
+    """The mean ε of all cells, from two new processes with half of the seeds each."""
+    halves = (0, SEEDS // 2), (SEEDS // 2, SEEDS)
+    command = [sys.executable, "-m", bare_loop.__name__, way]
+    started = [subprocess.Popen([*command, *map(str, h)], stdout=subprocess.PIPE) for h in halves]
+    return np.mean([float(process.communicate()[0]) for process in started])
+
+
+def one_large_cell(cores):
     with using_cores(cores):
-        for seed in range(seeds):
-            true = sweep.draw_couplings(n, 0.25, seed)
-            samples = sweep.sample(true, max(alphas) * n, seed=seed)
-            for design in (Design(samples[: alpha * n]) for alpha in alphas):
-                for method in methods:
-                    overlaps(reconstruct(design, as_method(method)).couplings, true)
+        samples = sweep.sample(sweep.draw_couplings(1000, 0.25, 0), 5000, seed=0)
+        ours(samples, objective="pseudolikelihood")()
 
 
 def peer_tolerance():
@@ -64,11 +70,11 @@ def peer_tolerance():
 
 
 def rows():
-    yield "work", "ours", "beside", "its time", "ratio"
-    methods, found = [{"objective": "pseudolikelihood", "gamma": gamma} for gamma in GAMMAS], {}
+    yield "work", "ours", "beside", "its time", "our speed over its"
+    found = {}
     ours(draw(N, 5), objective="pseudolikelihood")()
     with tempfile.TemporaryDirectory() as folder:
-        grid = {"n_spins": N, "alpha": ALPHAS, "q_star": 0.25, "seeds": SEEDS, "methods": methods}
+        grid = {"n_spins": N, "alpha": ALPHAS, "q_star": 0.25, "seeds": SEEDS, "methods": METHODS}
         path, store = write_workflow(folder, **grid), Path(folder, "cube.zarr")
         constants, pool = {"tolerance": peer_tolerance()}, get_reusable_executor(2, timeout=900)
 
@@ -77,46 +83,23 @@ def rows():
             words = [*SWEEP, "run", path, "--workers", "2", "--profile", "local"]
             subprocess.run(words, capture_output=True, check=True)
 
-        def two_loops(seeds=LOOP_SEEDS // 2):
-            for loop in [pool.submit(bare_loop, N, seeds, ALPHAS, methods, 1) for _ in range(2)]:
-                loop.result()
-
         def usual(seeds=PEER_SEEDS):
             combos = {"seed": range(seeds)}
-            found["peer"] = xyzpy.combo_runner(
+            found["usual"] = xyzpy.combo_runner(
                 peer_column, combos, constants=constants, executor=pool, verbosity=0
             )
 
         usual(2)  # its start-up is left out, as it would be multiplied with the seeds
-        two_loops(20)
-        runs = {
-            "ours": whole,
-            "usual": usual,
-            "loop": lambda: bare_loop(N, LOOP_SEEDS, ALPHAS, methods, 1),
-            "two loops": two_loops,
-        }
-        times = side_by_side(runs, 3)
+        loops = {way: lambda way=way: found.update({way: two_loops(way)}) for way in LOOPS}
+        times = side_by_side({"ours": whole} | loops | {"usual": usual}, 3)
         mine = sweep.open_cube(store).epsilon.squeeze().transpose("seed", ...).values
-    assert stats.ttest_ind(mine, np.array(found["peer"])).pvalue.min() > 1e-4
-    work = f"{SEEDS * len(ALPHAS) * len(GAMMAS):,} cells at N = {N}"
-    for name, text, seeds in (
-        ("usual", "xyzpy, dwave-samplers and scikit-learn, two cores", PEER_SEEDS),
-        ("loop", "our kernels in a loop, one core", LOOP_SEEDS),
-    ):
-        other = times[name] * SEEDS / seeds
-        beside = f"{text} ({seeds} of {SEEDS} seeds)"
-        yield work, seconds(times["ours"]), beside, seconds(other), f"{other / times['ours']:.2f}×"
-    one, two = times["loop"], times["two loops"]  # the most that a second core can give here
-    yield (
-        "that loop, split between two cores",
-        seconds(two),
-        "one core",
-        seconds(one),
-        f"{one / two:.2f}×",
-    )
-    cell = {
-        cores: lambda c=cores: bare_loop(1000, 1, [5], ["pseudolikelihood"], c) for cores in (1, 2)
-    }
-    times = side_by_side(cell, 5)
+    assert stats.ttest_ind(mine, np.array(found["usual"])).pvalue.min() > 1e-4
+    np.testing.assert_allclose([found[way] for way in LOOPS], mine.mean(), rtol=1e-5)
+    times["usual"] *= SEEDS / PEER_SEEDS
+    work, mine = f"{mine.size:,} cells at N = {N}", times["ours"]
+    stack = f"xyzpy, dwave-samplers and scikit-learn ({PEER_SEEDS} of {SEEDS} seeds)"
+    for name, text in ({"usual": stack} | LOOPS).items():
+        yield work, seconds(mine), text, seconds(times[name]), f"{times[name] / mine:.2f}×"
+    times = side_by_side({cores: lambda c=cores: one_large_cell(c) for cores in (1, 2)}, 3)
     work = "one cell at N = 1000, two threads"
     yield work, seconds(times[2]), "one thread", seconds(times[1]), f"{times[1] / times[2]:.2f}×"
