@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from sweep import provenance
 
@@ -55,6 +56,7 @@ if __name__ == "__main__":
         sys.exit(f"unknown benchmark {unknown.pop()}; choose from {', '.join(NAMES)}")
     wide = avx512_features()
     print(platform.machine(), "with" if wide else "without", "AVX-512", provenance.versions())
+    print("OpenBLAS's kernels:", *{library.get("architecture") for library in threadpool_info()})
     for name in sys.argv[1:] or NAMES:
         show(name)
     if wide and (again := [name for name in sys.argv[1:] or NAMES if name in BY_PROCESSOR]):

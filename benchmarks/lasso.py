@@ -20,11 +20,11 @@ def compare(n, m, ensemble):
     exact = [peer("saga")(peers.problem(samples, row), 1e-9) for row in chosen]
     candidates = {f"scikit-learn {kind}": peer(kind) for kind in ("liblinear", "saga")}
     run = ours(samples, objective="pseudolikelihood", l1=l1)
-    return ensemble.kind, n, m, *race(samples, "pseudolikelihood", run, chosen, exact, candidates)
+    return ensemble.kind, n, m, *race(samples, run, chosen, exact, candidates)
 
 
 def rows():
-    yield "ensemble", "N", "M", "ours", "fastest peer", "its time", "ratio", "gradients alone"
+    yield "ensemble", "N", "M", "ours", "fastest peer", "its time", "ratio"
     regular = sweep.Ensemble("regular", 3, "binary")
     with using_cores(1):
         yield compare(100, 2000, regular)

@@ -1,6 +1,7 @@
 """`sweep.fit` on one thread, at q* = 0.25, to 1e-5 in J. Peers solve 8 rows, or fewer of many."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -10,11 +11,13 @@ from benchmarks import peers
 from benchmarks.measure import seconds, side_by_side
 from sweep.compute.threads import using_cores
 from sweep.inference.design import Design
-from sweep.inference.gradient import gradients
+from sweep.inference.gradient import RowGradients, row_blocks
+from sweep.inference.reconstruct import reconstruct
 from sweep.methods.method import as_method
 from tests import oracles
 
 PEER_ROWS = 8
+REPEATS = {100: 25, 400: 7, 1000: 3}
 # These factorise a matrix for each row, or go coordinate by coordinate.
 SLOW_WHEN_LARGE = ("glum", "scikit-learn newton-cholesky", "scikit-learn liblinear")
 OBJECTIVES = list(oracles.LOSSES)
@@ -50,17 +53,31 @@ def exact_row(samples, row, objective, gamma):
     raise ArithmeticError(f"row {row} has no reference solution")
 
 
-def gradients_alone(samples, objective, iterations):
-    """The solver's gradients and nothing else: one an iteration, and the last in float64."""
-    design, n, rho = Design(samples), samples.shape[1], as_method(objective).rho(0)
+def parts(samples, method, iterations):
+    """Two parts of a fit, which show where its time goes: the solver, and its matrix algebra.
+
+    That is the Gram matrix and its inverse, and for each iteration a gradient and a product with
+    the preconditioner. The last iteration is in float64.
+    """
+    n, rho = samples.shape[1], method.rho(0)
     kinds = [np.float32] * (round(iterations) - 1) + [np.float64]
-    return lambda: [gradients(design, rho, np.arange(n), np.zeros((n, n)), kind) for kind in kinds]
+
+    def algebra():
+        design = Design(samples)
+        inverse = {kind: design.gram_inverse.astype(kind) for kind in set(kinds)}
+        for spins in row_blocks(design):
+            count = len(spins)
+            rows = RowGradients(design, rho, spins, np.zeros(count), np.zeros(count, bool))
+            for kind in kinds:
+                rows.of(np.arange(count), kind)[:, :n].astype(kind) @ inverse[kind]
+
+    return {"solver": lambda: reconstruct(Design(samples), method), "algebra": algebra}
 
 
-def race(samples, objective, run, chosen, exact, candidates):
+def race(samples, run, chosen, exact, candidates, method=None):
     """Our time, and the name and time of the fastest accurate peer, scaled to all rows.
 
-    The last ratio is the one that a solver with no other work than its gradients would have.
+    With a `method`, the ratios of its `parts` follow that of the whole fit.
     """
     fit = run()
     n, found, iterations = samples.shape[1], fit.couplings.values, float(fit.iterations.mean())
@@ -75,11 +92,11 @@ def race(samples, objective, run, chosen, exact, candidates):
                 runs[name] = lambda s=solve, t=tolerance: [s(problem, t) for problem in problems]
         first = side_by_side(runs, 1)
         close = {name: runs[name] for name in runs if first[name] < 1.5 * min(first.values())}
-        floor = gradients_alone(samples, objective, iterations)
-        times = side_by_side({"ours": run, "floor": floor} | close, 7 if n < 400 else 3)
-    mine, floor, best = times.pop("ours"), times.pop("floor"), min(times, key=times.get)
+        mine = {"fit": run} | (parts(samples, method, iterations) if method else {})
+        times = side_by_side(mine | close, REPEATS[n])
+    best = min(close, key=times.get)
     peer = times[best] * n / len(chosen)
-    return seconds(mine), best, seconds(peer), f"{peer / mine:.1f}×", f"{peer / floor:.0f}×"
+    return seconds(times["fit"]), best, seconds(peer), *(f"{peer / times[x]:.1f}×" for x in mine)
 
 
 def compare(objective, n, alpha, gamma, only=""):
@@ -94,34 +111,27 @@ def compare(objective, n, alpha, gamma, only=""):
         if name.startswith(only) and (n < 400 or name not in SLOW_WHEN_LARGE)
     }
     unsolved = f" ({n - len(solved)} rows separable)" * (len(solved) < n)
-    result = race(samples, objective, run, chosen, exact, candidates)
+    method = as_method({"objective": objective, "gamma": gamma})
+    result = race(samples, run, chosen, exact, candidates, method)
     return objective, n, f"{alpha}{unsolved}", gamma, *result
 
 
 def matched(objective, n):
     runs = {gamma: ours(draw(n, 5), objective=objective, gamma=gamma) for gamma in ("match", 2)}
-    times = side_by_side(runs, 7 if n < 400 else 3)
+    times = side_by_side(runs, REPEATS[n])
     ratio = f"{times['match'] / times[2]:.2f} of its time"
-    return (
-        objective,
-        n,
-        5,
-        "match",
-        seconds(times["match"]),
-        "ours at γ = 2",
-        seconds(times[2]),
-        ratio,
-        "",
-    )
+    beside = "ours at γ = 2", seconds(times[2]), ratio
+    return objective, n, 5, "match", seconds(times["match"]), *beside, "", ""
 
 
 def rows():
-    yield "objective", "N", "α", "γ", "ours", "fastest peer", "its time", "ratio", "gradients alone"
+    alone = "solver alone", "its algebra alone"
+    yield "objective", "N", "α", "γ", "fit", "fastest peer", "its time", "ratio", *alone
     with using_cores(1):
         yield compare(OBJECTIVES[0], 100, 5, 0, only="scikit-learn")
         for objective in OBJECTIVES:
             yield from (compare(objective, n, 5, gamma) for n in (100, 400) for gamma in (0, 2))
         yield from (compare(objective, 1000, 5, 0) for objective in OBJECTIVES)
-        yield from (compare(o, 100, alpha, 0) for o in OBJECTIVES for alpha in (2.6, 3))
-        yield from (compare(OBJECTIVES[0], 400, alpha, 0) for alpha in (2.6, 3))
+        for n, alpha in itertools.product((100, 400, 1000), (2.6, 3)):
+            yield from (compare(objective, n, alpha, 0) for objective in OBJECTIVES)
         yield from (matched(objective, n) for objective in OBJECTIVES for n in (100, 400))
