@@ -19,6 +19,8 @@ from sweep.inference.lbfgs_kernels import step_tolerance
 
 MAX_ITERATIONS = 80
 SINGLE_PRECISION_ITERATIONS = 30
+# If Σ e^(−k) falls below this, its logarithm is left to Newton's method, which rescales it.
+LEAST_SUM = 1e-250
 
 
 def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
@@ -30,9 +32,13 @@ def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
         hessian = np.pad(design.scatter, (0, 1))
         hessian[n, n] = design.total
 
+    underflowing = np.zeros(len(rows.spins), bool)
+
     def slopes(active: Array, x: Floats, dtype: Any) -> Floats:
         found = gradients(design, objective, rows.spins[active], x[active], dtype)
         if problem.logarithmic:  # the ρ' of screening is −ρ
+            if dtype is np.float64:
+                underflowing[active] |= -found.slope_sum < LEAST_SUM
             return np.asarray(found.values * (-design.total / found.slope_sum[:, None]))
         return found.values
 
@@ -81,9 +87,13 @@ def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
             change = np.abs(rows.x[active] - base[active]).max(axis=1)
             norm = np.linalg.norm(base[active], axis=1)
             enough = step_tolerance(norm, 2 * rows.iterations[active], n, rough or TOLERANCE)
-            leaving = taken & (change <= (enough if last else 4 * enough))
+            # After steps that were refused, κ is too large, and a short step proves little.
+            enough *= np.where(taken, seen / kappa[active], -1.0)
+            leaving = change <= (enough if last else 4 * enough)
             if dtype is np.float64:
-                rows.state[active[leaving & exact[active]]] = RowState.SOLVED
+                rows.state[active[leaving & exact[active] & ~underflowing[active]]] = (
+                    RowState.SOLVED
+                )
             active = active[~leaving]
     # The last proposal of a row that has not converged may be far off.
     unfinished = (rows.state == RowState.OPEN) & (rows.iterations >= MAX_ITERATIONS)

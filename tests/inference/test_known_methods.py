@@ -226,6 +226,17 @@ def test_log_screening_is_optimal_or_unbounded(l1, gamma, m, seed):
         assert np.abs(gradient).max() < l1 + 2e-5
 
 
+@pytest.mark.parametrize(("n", "m", "seed"), [(4, 6, 54), (5, 11, 109)])
+def test_log_screening_does_not_stop_where_its_exponentials_underflow(n, m, seed):
+    """Under a weak ridge, separable samples have their minimum at local fields of thousands."""
+    samples = sampler.run(sweep.draw_couplings(n, 2, seed), m, seed).samples
+    found = solve(Design(samples), {"objective": "log_screening", "gamma": 1e-3})
+    a, x = (samples * samples[:, :1])[:, 1:], found.couplings[0, 1:]
+    assert (a @ x).min() > 750
+    pull = m * np.exp(-a @ x - logsumexp(-a @ x)) @ a
+    np.testing.assert_allclose(pull, 1e-3 * n * x, atol=1e-6)
+
+
 @pytest.mark.skipif(not GML.is_dir(), reason="SWEEP_GML_DATA does not name a folder")
 @pytest.mark.parametrize("case", "abc")
 @pytest.mark.parametrize(
