@@ -115,10 +115,18 @@ def cell_rng(column: Column, n_samples: int, n_spins: int, method: str) -> np.ra
 
 
 def _solve(
-    design: Design, method: Method, column: Column, ensemble: Ensemble
+    design: Design, method: Method, column: Column, ensemble: Ensemble, timed: bool
 ) -> tuple[Reconstruction, float, float]:
-    """The reconstruction, the q* that it was given, and the seconds that it took."""
+    """The reconstruction, the q* that it was given, and the seconds that it took.
+
+    A built-in method that is `timed` starts from the bare samples, as a user's estimator does.
+    Else its time would depend on which factorisations the methods before it have left.
+    """
+    if timed:
+        _warm_up(method)
     start, q_star = time.perf_counter(), column.q_star
+    if timed and not method.estimator:
+        design = Design(design.matrix[:, : design.n_spins], fields=design.fields)
     if method.estimate_q_star:
         q_star = point_estimate(design, method.estimate_q_star).value
     rng = None
@@ -133,7 +141,7 @@ _warm: set[str] = set()
 
 
 def _warm_up(method: Method) -> None:
-    """Import and compile what a method needs, so that its time limit does not count that."""
+    """Import and compile what a method needs, so that its time and its limit leave that out."""
     if method.estimator:
         method.estimator.load()
     elif not method.custom and method.name not in _warm:
@@ -145,8 +153,8 @@ def _warm_up(method: Method) -> None:
 def _cell(
     experiment: Experiment, design: Design, method: Method, truth: _Truth
 ) -> tuple[dict[str, Any], Reconstruction | None]:
-    start = time.perf_counter()
-    solve = functools.partial(_solve, design, method, truth.column, experiment.ensemble)
+    start, timed = time.perf_counter(), "fit_seconds" in experiment.measures
+    solve = functools.partial(_solve, design, method, truth.column, experiment.ensemble, timed)
     try:
         found, q_star, seconds = time_limit.call(
             solve, experiment.time_limit, functools.partial(_warm_up, method)

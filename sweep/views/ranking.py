@@ -19,6 +19,8 @@ def error_against_cost(cube: xr.Dataset, y: str) -> style.Drawn:
     placed = placed.head(style.MAX_METHODS)
     if absent := int((table.competes == 0).sum()):
         notes.append(f"{absent:,} of {len(table):,} methods compete at no point")
+    if cost_name(cube) == "seconds":
+        notes.append("times include shared work; the measure fit_seconds times each method alone")
     figure, (panel,) = style.panel_grid(1)
     measured = "over the best method's (median)" if column == "ratio" else "behind the best (mean)"
     panel.set(xlabel=style.label(cost_name(cube) or "seconds"))
