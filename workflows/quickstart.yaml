@@ -1,4 +1,4 @@
-# All eight presets against the number of samples, in about half a minute.
+# The eight presets that have a theory, against the number of samples, in about half a minute.
 name: quickstart
 store: results/quickstart.zarr
 n_spins: 100

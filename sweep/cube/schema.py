@@ -63,7 +63,7 @@ class Variable:
 _OVERLAPS = {
     "R": "overlap with the true couplings",
     "q": "overlap of the reconstruction with itself",
-    "epsilon": "relative error",
+    "epsilon": "reconstruction error",
 }
 
 COORDINATES = (

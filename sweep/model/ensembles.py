@@ -1,6 +1,7 @@
 """Ensembles of true models: which pairs are coupled, how strongly, and in what fields."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -198,8 +199,22 @@ def _check_settings(kind: str, settings: Mapping[str, Any]) -> None:
             raise InputError(f"the {kind} ensemble takes no {word}; only these do: {takers}")
 
 
+def _as_ensemble(given: Ensemble | str | Mapping[str, Any]) -> Ensemble:
+    if not isinstance(given, Mapping):
+        return given if isinstance(given, Ensemble) else Ensemble(given)
+    keywords = list(inspect.signature(Ensemble).parameters)
+    for key in given:
+        if key not in keywords:
+            raise InputError(unknown("key of an ensemble", key, keywords))
+    return Ensemble(**given)
+
+
 def draw_model(
-    n_spins: int, q_star: float, seed: int, *, ensemble: Ensemble | str = "gaussian"
+    n_spins: int,
+    q_star: float,
+    seed: int,
+    *,
+    ensemble: Ensemble | str | Mapping[str, Any] = "gaussian",
 ) -> tuple[Floats, Floats]:
     """The true couplings K* and fields h* that a sweep uses at (n_spins, q_star, seed).
 
@@ -210,13 +225,16 @@ def draw_model(
     [0.1, 0.1, 0.1, 0.1]
     """
     n_spins = checks.integer(n_spins, "n_spins", 2, MAX_SPINS)
-    chosen = ensemble if isinstance(ensemble, Ensemble) else Ensemble(ensemble)
-    couplings, fields = chosen.model(n_spins, checks.number(q_star, "q_star"), seed)
+    couplings, fields = _as_ensemble(ensemble).model(n_spins, checks.number(q_star, "q_star"), seed)
     return couplings, np.zeros(n_spins) if fields is None else fields
 
 
 def draw_couplings(
-    n_spins: int, q_star: float, seed: int, *, ensemble: Ensemble | str = "gaussian"
+    n_spins: int,
+    q_star: float,
+    seed: int,
+    *,
+    ensemble: Ensemble | str | Mapping[str, Any] = "gaussian",
 ) -> Floats:
     """The true couplings K* that a sweep uses at (n_spins, q_star, seed).
 

@@ -106,6 +106,7 @@ def _refuse_conflicts(
             f"Restore the method, rename it, replace its results with {' '.join(flags)}, or "
             "write to another store with --store"
         )
+    remedy += f" (in Python, {'store=' if settings else 'recompute= or store='})"
     if spec.unnamed and cube.location == Location.of(
         spec.store.replace("{n_spins}", str(cube.layout.n_spins))
     ):

@@ -41,7 +41,7 @@ def curves(cube: xr.Dataset, x: str | None, y: str) -> style.Drawn:
     if not pd.api.types.is_numeric_dtype(table.x) or pd.api.types.is_bool_dtype(table.x):
         categories = style.in_order(table.x.dropna())
         table["x"] = table.x.astype(str).map({name: i for i, name in enumerate(categories)})
-    theories = _theories(table, y, len(series))
+    theories = _theories(table[table.x.notna()], y, len(series))
     table["group"] = _groups(table, f"{y}_{theories[0]}") if x in GRID and theories else ""
     facets = [name for axis, name in grid.items() if axis != GRID.get(x)]
     groups = list(table.sort_values("x").groupby([*facets, "group"]))

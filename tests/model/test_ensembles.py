@@ -152,3 +152,13 @@ def test_the_models_of_stored_cubes_keep_their_definitions_and_bits(ensemble, de
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(sweep.InputError, match=message):
         Ensemble(**settings).check_size(16)
+
+
+def test_a_mapping_stands_for_an_ensemble():
+    settings = {"kind": "lattice", "weights": "binary", "fields": {"std": 0.2}}
+    by_class, by_mapping = (
+        sweep.draw_model(16, 0.5, 1, ensemble=given) for given in (Ensemble(**settings), settings)
+    )
+    np.testing.assert_equal(by_mapping, by_class)
+    with pytest.raises(sweep.InputError, match="did you mean 'weights'"):
+        sweep.draw_couplings(16, 0.5, 1, ensemble={"kind": "lattice", "weigths": "binary"})

@@ -58,6 +58,14 @@ def test_an_option_on_x_makes_one_series_and_the_other_methods_levels(cube):
     assert [t.get_text() for t in sweep.plot(point, "rule").axes[0].get_xticklabels()] == ["x"]
 
 
+def test_the_legend_names_no_theory_that_only_the_levels_have(cube):
+    point = cube.isel(alpha=0, q_star=0)
+    predicted = point.epsilon.mean("seed").where(point.option_alpha.isnull())
+    point["epsilon_theory"] = predicted.expand_dims(theory=["cavity"])
+    assert "cavity theory" in legend(sweep.plot(point, "method"))
+    assert "cavity theory" not in legend(sweep.plot(point))
+
+
 def test_the_limit_is_drawn_and_summarised(cube):
     smooth = np.geomspace(1, 16, 9)
     cube["epsilon_limit"] = cube.beta.reset_coords(drop=True) / cube.alpha**0.5 / 2
