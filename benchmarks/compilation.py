@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from benchmarks.measure import seconds
+from benchmarks.measure import SWEEP, seconds, side_by_side, write_workflow
 
 FIRST_CALLS = """
 import time
@@ -25,6 +25,13 @@ def processor_seconds(cache, processes=1):
     return seconds(sum(float(process.communicate()[0]) for process in started))
 
 
+def one_small_cell():
+    with tempfile.TemporaryDirectory() as folder:
+        grid = {"n_spins": 20, "alpha": 10, "q_star": 0.25, "methods": ["pseudolikelihood"]}
+        words = [*SWEEP, "run", write_workflow(folder, **grid), "--profile", "local"]
+        subprocess.run(words, capture_output=True, check=True)
+
+
 def rows():
     yield "first calls", "processor time"
     with tempfile.TemporaryDirectory() as cache:
@@ -32,3 +39,5 @@ def rows():
         yield "in each later process", processor_seconds(cache)
     with tempfile.TemporaryDirectory() as cache:
         yield f"{RACERS} workers that start at once, in all", processor_seconds(cache, RACERS)
+    elapsed = side_by_side({"run": one_small_cell})["run"]
+    yield "`sweep run` of one small cell, kernels cached (elapsed)", seconds(elapsed)

@@ -11,6 +11,7 @@ import time
 import warnings
 
 import numpy as np
+import xarray as xr
 from sklearn.linear_model import LogisticRegressionCV
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +19,7 @@ import sweep
 from benchmarks.measure import seconds, side_by_side
 from sweep.compute.threads import using_cores
 from sweep.fitting import moments
+from sweep.fitting.outlook import outlook
 from sweep.fitting.score import log_pseudolikelihood
 from sweep.inference.design import Design
 from sweep.inference.reconstruct import reconstruct
@@ -37,13 +39,19 @@ CASES = {
 def named(n):
     samples = sweep.sample(sweep.draw_couplings(n, 0.25, 0), 5 * n, seed=0)
     method = as_method("pseudolikelihood")
+    found, design = sweep.fit(samples, "pseudolikelihood", fields=False), Design(samples)
+    assert "samples_for_target" in found.attrs
+    variables = {name: (value.dims, value.values) for name, value in found.items()}
+    labels = dict.fromkeys(found.coords, np.arange(n))
     runs = {
         "fit": lambda: sweep.fit(samples, "pseudolikelihood", fields=False),
         "solver": lambda: reconstruct(Design(samples), method),
+        "theory": lambda: outlook(design, method, None, None),
+        "Dataset": lambda: xr.Dataset(variables, labels, found.attrs),
     }
-    assert "samples_for_target" in runs["fit"]().attrs
-    times = side_by_side(runs, max(3, 2000 // n))
-    ratio = f"{times['fit'] / times['solver']:.2f} times the time"
+    times = side_by_side(runs, max(7, 8000 // n))
+    shares = ", ".join(f"{part} {times[part] / times['solver']:.2f}" for part in list(runs)[2:])
+    ratio = f"{times['fit'] / times['solver']:.2f} times the time ({shares})"
     return "pseudolikelihood", n, 5 * n, seconds(times["fit"]), "its solver", ratio, ""
 
 
