@@ -33,10 +33,11 @@ def peer(solver, samples, limit):
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "samples.npy"), samples)
         words = [os.environ["CONIII_PYTHON"], "-W", "ignore", script, solver, folder, str(limit)]
-        done = subprocess.run(words, env=os.environ | one_thread, check=False)
+        # Its own workers complain when it is stopped.
+        done = subprocess.run(words, env=os.environ | one_thread, stderr=subprocess.PIPE, text=True)
         if done.returncode == -signal.SIGALRM:
             return None
-        done.check_returncode()
+        assert done.returncode == 0, done.stderr
         return dict(np.load(Path(folder, "result.npz")))
 
 

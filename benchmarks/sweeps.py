@@ -1,5 +1,6 @@
 """A whole sweep on two cores, start-up included, and threads within one cell."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -23,6 +24,8 @@ from sweep.inference.measures import overlaps
 from tests import oracles
 
 SEEDS, PEER_SEEDS = 1800, 4
+# Our workers have glibc keep freed memory, so the loops get the same advantage.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 LOOPS = {
     "kernels": "two bare loops over our kernels",
     "public": "two loops over `sweep.sample` and `sweep.fit`",
@@ -48,7 +51,8 @@ def two_loops(way):
     """The mean ε of all cells, from two new processes with half of the seeds each."""
     halves = (0, SEEDS // 2), (SEEDS // 2, SEEDS)
     command = [sys.executable, "-m", bare_loop.__name__, way]
-    started = [subprocess.Popen([*command, *map(str, h)], stdout=subprocess.PIPE) for h in halves]
+    options = {"stdout": subprocess.PIPE, "env": os.environ | KEEP_MEMORY}
+    started = [subprocess.Popen([*command, *map(str, half)], **options) for half in halves]
     return np.mean([float(process.communicate()[0]) for process in started])
 
 

@@ -21,6 +21,8 @@ from sweep.methods.objectives import Objective
 
 # Samples are held as int8 and widened this many at a time, so memory stays O(MN + N²).
 SAMPLE_BLOCK = 512
+# A multiple of `vector_kernels.LANES`, which is not imported because it needs Numba.
+PADDING = 64
 # Newton's method reads the samples so often that up to this many spins are kept widened.
 MAX_KEPT_ENTRIES = 2**22
 
@@ -93,13 +95,21 @@ class Packed(NamedTuple):
     """The samples as the gradient's kernel reads them.
 
     `by_spin` and `by_sample` are the codes of Xᵀ and X; padding gives Xᵀ its row of ones. The
-    spins `signs` (N, M) and the `weights` are padded with zeros to whole tiles of samples.
+    spins `signs` (N, M) and the `weights` are padded with zeros.
     """
 
     by_spin: Array
     by_sample: Array
     signs: Spins
     weights: Floats
+
+
+def _padded(values: Array, dtype: Any) -> Array:
+    """With zeros after the last sample, so that a kernel can read whole vectors."""
+    count = values.shape[-1]
+    padded = np.zeros((*values.shape[:-1], count + -count % PADDING), dtype)
+    padded[..., :count] = values
+    return padded
 
 
 def positive_inverse(matrix: Floats) -> Floats | None:
@@ -126,11 +136,16 @@ class Design:
         self.matrix: Spins = np.ones((len(samples), self.width), np.int8)
         self.matrix[:, : self.n_spins] = samples
         self.penalised: Floats = (np.arange(self.width) < self.n_spins).astype(float)
-        self.transposed: Spins = np.ascontiguousarray(samples.T, np.int8)
+        self._signs = _padded(samples.T, np.int8)
         self.gram: Floats = np.zeros((self.width, self.width))
         # Sums of a block of ±1 are exact in float32.
         for part, x in self.blocks(np.float32 if weights is None else np.float64):
             self.gram += x.T @ (x if weights is None else x * weights[part, None])
+
+    @property
+    def transposed(self) -> Spins:
+        """The spins (N, M)."""
+        return self._signs[:, : len(self.matrix)]
 
     @property
     def alpha(self) -> float:
@@ -189,19 +204,15 @@ class Design:
             vars(merged).pop(by_sample, None)
         merged.matrix = self.matrix[first]
         merged.weights = np.bincount(which, self.weights).astype(float)
-        merged.transposed = np.ascontiguousarray(self.transposed[:, first])
+        merged._signs = _padded(self.transposed[:, first], np.int8)
         return merged
 
     @cached_property
     def packed(self) -> Packed:
         from sweep.compute.sign_kernels import packed  # imports Numba, which planning does without
 
-        count = len(self.matrix)
-        by_spin, by_sample = packed(self.transposed, self.width), packed(self.matrix, count)
-        padded = by_spin.shape[0] * by_spin.shape[2]
-        signs, weights = np.zeros((self.n_spins, padded), np.int8), np.zeros(padded)
-        signs[:, :count], weights[:count] = self.transposed, self.weights
-        return Packed(by_spin, by_sample, signs, weights)
+        codes = packed(self._signs, self.width), packed(self.matrix, len(self.matrix))
+        return Packed(*codes, self._signs, _padded(self.weights, np.float64))
 
     @cached_property
     def means(self) -> Floats:
