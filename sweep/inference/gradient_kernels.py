@@ -61,7 +61,8 @@ def add_gradients(
 
     The row is active[a], and i is its spin. It clears `separated` if some k^μ is no more than
     `rounding` times Σ|x|, and in double precision it raises `highest` to the largest k^μ.
-    `narrow` and `panel` are room for ROWS rows, of whole tiles of spins and of samples.
+    `narrow` and `panel` are room for ROWS rows, of whole tiles of spins and of samples. `k` is
+    used only by the tasks ONLY_FIELDS and GIVEN_SLOPES.
     """
     for start in range(first, last, panel.shape[1]):
         count = min(panel.shape[1], last - start)

@@ -91,9 +91,8 @@ def solve(design: Design, problem: Problem, rows: Rows, l1: Floats) -> None:
             enough *= np.where(taken, seen / kappa[active], -1.0)
             leaving = change <= (enough if last else 4 * enough)
             if dtype is np.float64:
-                rows.state[active[leaving & exact[active] & ~underflowing[active]]] = (
-                    RowState.SOLVED
-                )
+                trusted = exact[active] & ~underflowing[active]
+                rows.state[active[leaving & trusted]] = RowState.SOLVED
             active = active[~leaving]
     # The last proposal of a row that has not converged may be far off.
     unfinished = (rows.state == RowState.OPEN) & (rows.iterations >= MAX_ITERATIONS)

@@ -37,9 +37,8 @@ def solve(
         free = (rows.ridge[close] == 0) & search.may_diverge
         rows.state[close[~free]] = RowState.SOLVED
         if len(doubtful := close[free]):
-            x, gradient = (
-                search.vectors[doubtful, p, :width] for p in (kernels.X, kernels.GRADIENT)
-            )
+            x = search.vectors[doubtful, kernels.X, :width]
+            gradient = search.vectors[doubtful, kernels.GRADIENT, :width]
             evidence = rows.spins[doubtful], x, gradient, search.gradients.largest[doubtful]
             proven = existence.has_minimum(design, problem.objective, *evidence)
             rows.state[doubtful[proven]] = RowState.SOLVED
