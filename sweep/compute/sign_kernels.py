@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from sweep.arrays import Array, Spins
 from sweep.compute.jit import kernel
-from sweep.compute.tile_kernels import COLUMNS, SIGNS
+from sweep.compute.tile_kernels import CODE, COLUMNS, SIGNS
 
 CACHE_LINE = 64
 
@@ -21,12 +21,12 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike, *, zeroed: bool = True) ->
 
 def packed(signs: Spins, height: int) -> Array:
     """The codes of a matrix of ±1, by tile of columns, padded with +1 to at least `height` rows."""
-    codes = aligned((-(-signs.shape[1] // COLUMNS), -(-height // SIGNS), COLUMNS), np.int32)
+    codes = aligned((-(-signs.shape[1] // COLUMNS), -(-height // SIGNS), COLUMNS), CODE)
     _pack(signs, codes)
     return codes
 
 
-@kernel("void(i1[:,::1], i4[:,:,::1])")
+@kernel(f"void(i1[:,::1], {CODE}[:,:,::1])")
 def _pack(signs: Spins, codes: Array) -> None:
     for j in range(signs.shape[0]):
         bit = np.int32(1 << j % SIGNS)

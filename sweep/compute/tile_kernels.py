@@ -15,8 +15,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -25,6 +26,9 @@ from sweep.compute.jit import processor
 # Bit b of a code is set where its sign b is −1. A strip is a line of tiles, of ROWS × COLUMNS.
 SIGNS, ROWS, COLUMNS = 4, 8, 64
 CODES = 2**SIGNS
+HAS_AVX512 = "+avx512f" in processor()
+# A shuffle takes its codes as words. Loads are fastest with bytes, since one load fetches eight.
+CODE = np.dtype(np.int32 if HAS_AVX512 else np.uint8)
 # With AVX-512, a strip of tiles is worked through this many columns at a time.
 STRIP_STEP = 32
 # The tables that are in memory at one time take this much, so that they stay in the fastest cache.
@@ -32,6 +36,7 @@ TABLE_BYTES = 16 * 1024
 
 _intrinsic: Any = intrinsic
 _cgutils: Any = cgutils
+_from_dtype: Any = from_dtype
 _INT32, _INDEX = ir.IntType(32), ir.IntType(64)
 
 
@@ -94,7 +99,7 @@ class _Tile:
 
     def code_at(self, group: Any, column: Any) -> Any:
         builder = self.builder
-        stride = builder.udiv(builder.extract_value(self.codes.strides, 0), _INDEX(4))
+        stride = builder.udiv(builder.extract_value(self.codes.strides, 0), _INDEX(CODE.itemsize))
         start = builder.mul(builder.udiv(column, _INDEX(COLUMNS)), stride)
         inside = builder.urem(column, _INDEX(COLUMNS))
         return self.offset(self.codes.data, start, self.times(group, COLUMNS), inside)
@@ -229,12 +234,18 @@ def _write_table(tile: _Tile, group: Any, table: Any) -> None:
         builder.store(builder.fneg(total), tile.offset(table, CODES - 1 - code))
 
 
-def _two_sums(tile: _Tile, table: Any, codes: Any) -> list[Any]:
-    """Look up two neighbouring codes, which one load fetches and one shift turns into offsets."""
+def _sums(tile: _Tile, table: Any, codes: Any, count: int) -> list[Any]:
+    """Look up `count` neighbouring codes, which one load fetches and one shift makes offsets."""
     builder, words = tile.builder, tile.builder.bitcast(table, _INDEX.as_pointer())
-    both = tile.times(tile.load(codes, _INDEX), ROWS * tile.bits // 64)
-    halves = [builder.and_(both, _INDEX(2**32 - 1)), builder.lshr(both, _INDEX(32))]
-    offsets = halves if sys.byteorder == "little" else halves[::-1]
+    together = builder.zext(tile.load(codes, ir.IntType(8 * count)), _INDEX)
+    rest, offsets = tile.times(together, ROWS * tile.bits // 64), []
+    for _ in range(0, count, 2):
+        # x86 reads either of a register's two lowest bytes in one instruction. The empty assembly
+        # keeps LLVM from merging the shifts, after which most bytes would take two.
+        rest = builder.asm(ir.FunctionType(_INDEX, [_INDEX]), "", "=r,0", [rest], False)
+        offsets += [builder.and_(builder.lshr(rest, _INDEX(bit)), _INDEX(255)) for bit in (0, 8)]
+        rest = builder.lshr(rest, _INDEX(16))
+    offsets = offsets if sys.byteorder == "little" else offsets[::-1]
     return [builder.load(builder.bitcast(tile.offset(words, o), table.type)) for o in offsets]
 
 
@@ -262,10 +273,8 @@ def _by_loads(tile: _Tile) -> None:
             with tile.loop(count) as step:
                 table = builder.load(tile.offset(addresses, step))
                 codes = tile.code_at(builder.add(first, step), left)
-                for pair in range(0, width, 2):
-                    terms = _two_sums(tile, table, tile.offset(codes, pair))
-                    tile.add_to(totals[pair], terms[0])
-                    tile.add_to(totals[pair + 1], terms[1])
+                for total, term in zip(totals, _sums(tile, table, codes, width), strict=True):
+                    tile.add_to(total, term)
             for place, total in zip(places, totals, strict=True):
                 tile.store(builder.load(total), place)
     with tile.loop(tile.columns, ROWS) as left:
@@ -275,7 +284,7 @@ def _by_loads(tile: _Tile) -> None:
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    way = _by_shuffles if "+avx512f" in processor() else _by_loads
+    way = _by_shuffles if HAS_AVX512 else _by_loads
     way(_Tile(context, builder, signature, arguments))
     return context.get_dummy_value()
 
@@ -288,7 +297,7 @@ def _typed_product(typing_context: Any, out: Any, weights: Any, codes: Any, colu
     nor that each codes[t] is contiguous.
     """
     matrix = types.Array(out.dtype, 2, "C")
-    return types.void(matrix, matrix, types.int32[:, :, :], types.int64), _emit
+    return types.void(matrix, matrix, _from_dtype(CODE)[:, :, :], types.int64), _emit
 
 
 def _typed_new_tile(typing_context: Any, dtype: Any) -> Any:

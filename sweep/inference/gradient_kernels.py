@@ -5,7 +5,7 @@ Eight rows at a time pass through a panel of one block of samples, which stays i
 
 from sweep.arrays import Array
 from sweep.compute.jit import kernel, subroutine
-from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, strip_product
+from sweep.compute.tile_kernels import CODE, COLUMNS, ROWS, SIGNS, strip_product
 from sweep.compute.vector_kernels import Lanes, elementwise, largest, summed, whole_vectors
 
 # What `add_gradients` does. For a ρ' that is not built in, it runs twice: once to put the local
@@ -32,12 +32,12 @@ _largest_product = largest(lambda a, b: a * b)
 _sum_of_sizes = summed(abs)
 
 _SIGNATURE = (
-    "void(f8[:,::1], f8[:,::1], i8[::1], i8[::1], i4[:,:,::1], i4[:,:,::1], i1[:,::1], {0}[::1],"
-    " i8, i8, i8, {0}[:,::1], {0}[:,::1], {0}[:,::1], b1[::1], f8[::1], f8)"
+    "void(f8[:,::1], f8[:,::1], i8[::1], i8[::1], {1}[:,:,::1], {1}[:,:,::1], i1[:,::1],"
+    " {0}[::1], i8, i8, i8, {0}[:,::1], {0}[:,::1], {0}[:,::1], b1[::1], f8[::1], f8)"
 )
 
 
-@kernel(_SIGNATURE.format("f4"), _SIGNATURE.format("f8"))
+@kernel(_SIGNATURE.format("f4", CODE), _SIGNATURE.format("f8", CODE))
 def add_gradients(
     total: Array,
     x: Array,

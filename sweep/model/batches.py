@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.arrays import Array, Floats, Spins
 from sweep.compute.sign_kernels import aligned, packed
-from sweep.compute.tile_kernels import SIGNS
+from sweep.compute.tile_kernels import CODE, SIGNS
 from sweep.model import sampler_kernels as kernels
 from sweep.model.equilibration import Parts
 from sweep.model.sampler_kernels import CHAINS as CHAINS
@@ -45,7 +45,7 @@ class Batch:
     def __init__(self, model: Model, states: Array, ladder: Array) -> None:
         self.model, self.ladder = model, ladder
         blocks, replicas, groups = len(states), len(ladder), -(-model.n_spins // SIGNS)
-        self.codes = aligned((blocks, replicas, groups, CHAINS), np.int32)
+        self.codes = aligned((blocks, replicas, groups, CHAINS), CODE)
         self.states = aligned((blocks, 4 * CHAINS), np.uint32)
         self.states.reshape(blocks, 4, CHAINS)[:] = states.transpose(0, 2, 1)
         self.beta = aligned((blocks, replicas, CHAINS), np.float32)

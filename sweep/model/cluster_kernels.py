@@ -6,7 +6,7 @@ models that are not frustrated. The arrays are those of `sampler_kernels`.
 
 from sweep.arrays import Array
 from sweep.compute.jit import kernel, subroutine
-from sweep.compute.tile_kernels import SIGNS
+from sweep.compute.tile_kernels import CODE, SIGNS
 from sweep.model.sampler_kernels import CHAINS, f32, i32, odds, points_down, uniform
 
 
@@ -73,7 +73,7 @@ def _flip_clusters(
 
 
 @kernel(
-    "void(i4[:,:,:,::1], u4[:,::1], i8[:,::1], f4[::1], f4[::1], f4[:,:,::1], u1[:,::1], "
+    f"void({CODE}[:,:,:,::1], u4[:,::1], i8[:,::1], f4[::1], f4[::1], f4[:,:,::1], u1[:,::1], "
     "i4[:,::1], f4[:,::1])"
 )
 def cluster_move(

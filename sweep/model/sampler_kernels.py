@@ -13,7 +13,7 @@ import numpy as np
 
 from sweep.arrays import Array
 from sweep.compute.jit import inlined, kernel
-from sweep.compute.tile_kernels import COLUMNS, ROWS, SIGNS, new_tile, strip_product
+from sweep.compute.tile_kernels import CODE, COLUMNS, ROWS, SIGNS, new_tile, strip_product
 from sweep.compute.vector_kernels import elementwise
 
 SITES, CHAINS = ROWS, COLUMNS
@@ -79,7 +79,7 @@ def points_down(field: Any, its_odds: Any, number: Any) -> Any:
     return (field < 0) != against
 
 
-@kernel("void(i4[:,:,:,::1], u4[:,::1], i8)")
+@kernel(f"void({CODE}[:,:,:,::1], u4[:,::1], i8)")
 def randomise(codes: Array, states: Array, n_spins: int) -> None:
     """Turn each spin down with the chance ½. All must be up at first."""
     for block in range(len(codes)):
@@ -126,8 +126,8 @@ def _add_energy(local: Array, bias: Any, code: Array, bit: Any, energy: Array) -
 
 
 @kernel(
-    "void(i4[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1, f8[:,:,::1],"
-    " f4[:,::1])"
+    f"void({CODE}[:,:,:,::1], u4[:,::1], f4[:,:,::1], f4[::1], f4[:,:,::1], i8, b1,"
+    " f8[:,:,::1], f4[:,::1])"
 )
 def heat_bath(
     codes: Array,
@@ -190,7 +190,7 @@ def exchange(
                     )
 
 
-@kernel("void(i4[:,:,::1], i4[:,:,::1], i4[:,:,::1], i8[::1], i8[::1], i8, i8[:,::1])")
+@kernel(f"void({CODE}[:,:,::1], {CODE}[:,:,::1], {CODE}[:,:,::1], i8[::1], i8[::1], i8, i8[:,::1])")
 def overlap_excess(
     final: Array,
     early: Array,
