@@ -134,6 +134,7 @@ def machine(client, fresh):
     return TwoCopies
 
 
+@pytest.mark.parts
 @pytest.mark.parametrize("examples", [3, pytest.param(60, marks=pytest.mark.slow)])
 @pytest.mark.timeout(3000)
 def test_no_handling_shows_a_wrong_value_and_a_rerun_equals_a_fresh_cube(examples, client):

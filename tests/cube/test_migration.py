@@ -68,6 +68,7 @@ def test_a_finished_cube_gains_the_limit_without_a_cluster(old, monkeypatch):
     np.testing.assert_allclose(cube.epsilon_limit, expected)
 
 
+@pytest.mark.parts
 def test_a_migration_that_is_cut_short_anywhere_leaves_the_cube_whole(old, monkeypatch):
     released, location = sweep.open_cube(old).load(), Location.of(old)
     write, stages = Location.write, set()

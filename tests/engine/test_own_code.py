@@ -189,6 +189,7 @@ def test_a_method_that_has_only_failed_can_be_mended_freely(client):
     assert (sweep.run(grid(0), client=client).status == 1).all()
 
 
+@pytest.mark.parts
 def test_a_time_limit_ends_a_cell_that_hangs(client):
     def hangs(samples):
         print("what it prints does no harm")
