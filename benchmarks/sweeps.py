@@ -20,12 +20,16 @@ from benchmarks.bare_loop import ALPHAS, GAMMAS, METHODS, N
 from benchmarks.measure import SWEEP, seconds, side_by_side, write_workflow
 from benchmarks.solvers import draw, ours
 from sweep.compute.threads import using_cores
+from sweep.engine.on_worker import KEPT_FREE_BYTES, LARGEST_HEAP_BYTES
 from sweep.inference.measures import overlaps
 from tests import oracles
 
 SEEDS, PEER_SEEDS = 1800, 4
 # Our workers have glibc keep freed memory, so the loops get the same advantage.
-KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+KEEP_MEMORY = {
+    "MALLOC_TRIM_THRESHOLD_": str(KEPT_FREE_BYTES),
+    "MALLOC_MMAP_THRESHOLD_": str(LARGEST_HEAP_BYTES),
+}
 LOOPS = {
     "kernels": "two bare loops over our kernels",
     "public": "two loops over `sweep.sample` and `sweep.fit`",

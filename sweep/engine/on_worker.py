@@ -23,6 +23,9 @@ from sweep.planning.blocks import Block
 from sweep.planning.theory_pieces import Piece
 from sweep.workflow.spec import Experiment
 
+# How much freed memory glibc may keep, and the largest array that it takes from there.
+KEPT_FREE_BYTES, LARGEST_HEAP_BYTES = 2**27, 2**25
+
 
 @dataclass(frozen=True)
 class Context:
@@ -61,8 +64,8 @@ def _reuse_freed_memory() -> None:
     """Dask has glibc hand freed memory back at once, and a solver then faults it in again."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3  # from malloc.h
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+        ctypes.CDLL(None).mallopt(trim_threshold, KEPT_FREE_BYTES)
+        ctypes.CDLL(None).mallopt(mmap_threshold, LARGEST_HEAP_BYTES)
 
 
 def run_task(context: Context, work: Block | Piece) -> Any:
